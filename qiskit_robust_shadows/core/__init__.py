@@ -1,0 +1,1 @@
+"""Algebra, files and messages that every other part builds on."""

@@ -1,0 +1,99 @@
+"""One-qubit gates as arrays: the 24 Cliffords, Pauli transfer matrices and Euler angles.
+
+A Pauli *letter* is ``x + 2z``: 0 is I, 1 is X, 2 is Z and 3 is Y. So XOR multiplies letters.
+Clifford ``8 * axis + 4 * flip + spin`` is ``S^spin X^flip B``, where ``B`` turns the axis
+(0, 1, 2 for X, Y, Z) into Z. Saved files hold these indices, so their order is frozen.
+"""
+
+import numpy as np
+
+from .arrays import Array
+
+LETTERS = "IXZY"
+X, Z, Y = 1, 2, 3
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
+LETTER_OF_AXIS = np.array([X, Y, Z], np.uint8)
+AXIS_OF_LETTER = np.array([2, 0, 2, 1], np.uint8)
+ANTICOMMUTE = np.array([[a != b and a * b != 0 for b in range(4)] for a in range(4)])
+
+_H = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+_S = np.diag([1, 1j])
+UNITARIES = np.array(
+    [
+        np.linalg.matrix_power(_S, spin) @ PAULIS[flip] @ to_z
+        for to_z in (_H, _H @ _S.conj(), np.eye(2))
+        for flip in range(2)
+        for spin in range(4)
+    ]
+)
+HADAMARD, IDENTITY = 0, 16
+
+
+def transfer_matrices(unitaries: Array) -> Array:
+    """Return ``R[..., i, j] = tr(P_i U P_j U†) / 2``."""
+    doubled = unitaries[..., :, None, :, None] * unitaries.conj()[..., None, :, None, :]
+    weights = np.einsum("iba,jcd->abcdij", PAULIS, PAULIS).reshape(16, 16) / 2
+    return (doubled.reshape(-1, 16) @ weights).real.reshape(*unitaries.shape[:-2], 4, 4)
+
+
+def euler_angles(unitaries: Array) -> Array:
+    """Return ``(a, b, c)`` such that ``rz(a), sx, rz(b), sx, rz(c)`` is the gate, up to a phase.
+
+    The angles of a Clifford are exact multiples of π/2, as stabilizer simulators need.
+    """
+    u = unitaries.astype(complex)
+    root = np.sqrt(u[..., 0, 0] * u[..., 1, 1] - u[..., 0, 1] * u[..., 1, 0])
+    sine, cosine = u[..., 1, 0] / root, u[..., 1, 1] / root
+    half_sum = np.angle(np.where(abs(cosine) > 1e-12, cosine, sine))
+    half_difference = np.angle(np.where(abs(sine) > 1e-12, sine, cosine))
+    polar = 2 * np.arctan2(abs(sine), abs(cosine))
+    angles = np.stack(
+        [half_sum - half_difference, polar + np.pi, half_sum + half_difference + np.pi], axis=-1
+    )
+    quarters = angles / (np.pi / 2)
+    nearest = np.round(quarters)
+    quarters = np.where(abs(quarters - nearest) < 1e-10, nearest, quarters)
+    return ((quarters + 2) % 4 - 2) * (np.pi / 2)
+
+
+def from_euler_angles(angles: Array) -> Array:
+    """Undo :func:`euler_angles`, up to a phase."""
+    polar = (angles[..., 1] - np.pi) / 2
+    before, after = np.exp(1j * angles[..., 0]), -np.exp(1j * angles[..., 2])
+    cosine, sine = np.cos(polar), np.sin(polar)
+    entries = [cosine + 0j, -before * sine, after * sine, after * before * cosine]
+    return np.stack(entries, axis=-1).reshape(*angles.shape[:-1], 2, 2)
+
+
+def clifford_indices(unitaries: Array) -> Array:
+    """Return each gate's Clifford index, or -1 where it is no Clifford."""
+    overlaps = unitaries.reshape(-1, 4) @ UNITARIES.reshape(24, 4).conj().T
+    best = abs(overlaps).argmax(axis=1)
+    phases = overlaps[np.arange(len(best)), best] / 2
+    distance = abs(unitaries.reshape(-1, 2, 2) - phases[:, None, None] * UNITARIES[best])
+    return np.where(distance.max(axis=(1, 2)) < 1e-8, best, -1).reshape(unitaries.shape[:-2])
+
+
+def haar_angles(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Draw the Euler angles of Haar-random gates."""
+    angles = rng.uniform(-np.pi, np.pi, (*shape, 3))
+    angles[..., 1] = np.arccos(angles[..., 1] / np.pi)
+    return angles
+
+
+def with_random_frames(axes: Array, rng: np.random.Generator) -> Array:
+    """Draw Cliffords uniformly among those that measure the given axes."""
+    return (8 * axes + rng.integers(8, size=axes.shape, dtype=np.uint8)).astype(np.uint8)
+
+
+TRANSFER = np.round(transfer_matrices(UNITARIES))
+# Clifford c turns letter p into IMAGE[c, p], with a minus sign where NEGATED[c, p].
+IMAGE = abs(TRANSFER).argmax(axis=1).astype(np.uint8)
+NEGATED = TRANSFER.sum(axis=1) < 0
+# PRODUCT[later, earlier]
+PRODUCT = clifford_indices(UNITARIES[:, None] @ UNITARIES[None, :]).astype(np.uint8)
+INVERSE = (PRODUCT == IDENTITY).argmax(axis=1).astype(np.uint8)
+OF_PAULI = clifford_indices(PAULIS).astype(np.uint8)
+ANGLES = euler_angles(UNITARIES)
+# RZ_QUARTERS[k] is rz(kπ/2).
+RZ_QUARTERS = np.arange(IDENTITY, IDENTITY + 4, dtype=np.uint8)

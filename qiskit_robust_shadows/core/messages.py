@@ -1,0 +1,90 @@
+"""The package's warnings and errors, and the checks that many arguments share."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+class ShadowWarning(UserWarning):
+    """A result is less certain, or rests on more assumptions, than was asked for."""
+
+
+class UnresolvedAttenuationError(ValueError):
+    """The calibration cannot tell a needed attenuation from zero."""
+
+
+class ShadowJobError(RuntimeError):
+    """A job failed, or its reply was unusable. What had been measured is attached.
+
+    Attributes:
+        job_ids: Every job that the run had submitted.
+        shadows: One shadow for each parameter set that had any outcomes.
+        calibrations: The calibrations in use when the run stopped.
+        outcomes: The raw bits of each job that finished, by job id. Each is a list with one
+            ``(settings, shots, qubits)`` array for each block of settings in the job.
+    """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.job_ids: list[str] = []
+        self.shadows: list[Any] = []
+        self.calibrations: list[Any] = []
+        self.outcomes: dict[str, list[Any]] = {}
+
+
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Issue a :class:`ShadowWarning`, or hold it inside :func:`holding_warnings`."""
+    held = _held.get()
+    if held is None:
+        warnings.warn(message, ShadowWarning, stacklevel=3)
+    elif message not in held:
+        held.append(message)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect warnings, so that a worker thread can hand them to the thread that waits for it."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def check_integer(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an int, if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not (isinstance(value, Integral) or float(value).is_integer()) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(float(value)) if not isinstance(value, Integral) else int(value)
+
+
+def check_positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
+    """Return ``value`` as a float, if it is a number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a positive number, not {value!r}.")
+    number = float(value)
+    if not number > 0 or (np.isinf(number) and not allow_infinite):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+    return number
+
+
+def check_qubits(qubits: int | Iterable[int], width: int | None = None) -> tuple[int, ...]:
+    """Return distinct qubit indices, each below ``width``."""
+    given = qubits if isinstance(qubits, Iterable) else [qubits]
+    indices = tuple(check_integer("A qubit index", qubit, 0) for qubit in given)
+    if len(set(indices)) != len(indices):
+        raise ValueError(f"The qubits {list(indices)} repeat. Name each qubit once.")
+    if width is not None and any(qubit >= width for qubit in indices):
+        raise ValueError(f"The qubits {list(indices)} are out of range: there are {width} qubits.")
+    return indices

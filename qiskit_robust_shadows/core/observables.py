@@ -1,0 +1,259 @@
+"""Reads every kind of Qiskit observable into one array form.
+
+Qiskit's ``ObservablesArray`` is not used for this: it drops coefficients below 1e-8, which loses
+a Hamiltonian in joules, and refuses the zero observable, which gradients produce.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit.primitives.containers import ObservablesArray
+from qiskit.quantum_info import Operator, Pauli, PauliList, SparseObservable, SparsePauliOp
+from scipy import sparse
+
+from .arrays import Array, unique_rows
+from .caching import digest
+from .cliffords import LETTERS
+from .pauli_basis import letters_of, pauli_traces
+
+MAX_PROJECTOR_TERMS = 2**18
+MAX_MATRIX_QUBITS = 8
+_LETTER_OF_BYTE = np.full(256, 255, np.uint8)
+_LETTER_OF_BYTE[list(LETTERS.encode())] = range(4)
+_LETTER_OF_BIT_TERM = np.array([0, 2, 1, 3], np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class PauliSums:
+    """Real combinations of shared Pauli terms.
+
+    Attributes:
+        letters: The distinct terms other than the identity, as (terms, qubits).
+        coefficients: A sparse (observables, terms) matrix.
+        constants: Each observable's multiple of the identity.
+    """
+
+    letters: Array
+    coefficients: sparse.csr_array
+    constants: Array
+
+    @classmethod
+    def collect(cls, letters: Array, weights: Array, owners: Array, count: int) -> "PauliSums":
+        """Merge equal terms. Row ``i`` of ``letters`` belongs to observable ``owners[i]``."""
+        if not np.isfinite(weights).all():
+            raise ValueError("An observable has a NaN or infinite coefficient.")
+        distinct, term = unique_rows(letters)
+        merged = sparse.csr_array((weights, (owners, term)), shape=(count, len(distinct)))
+        if np.iscomplexobj(weights):
+            scale = np.zeros(count)
+            varying = letters.any(axis=1)
+            np.maximum.at(scale, owners, abs(weights) * np.where(varying, 1, 1e-4))
+            if (abs(merged.data.imag) > 1e-10 * np.repeat(scale, np.diff(merged.indptr))).any():
+                raise ValueError(
+                    "An observable is not Hermitian: a Pauli term has a complex coefficient. "
+                    "Estimate its Hermitian and anti-Hermitian parts separately."
+                )
+            merged = merged.real.copy()
+        merged.eliminate_zeros()
+        identity = ~distinct.any(axis=1)
+        used = np.flatnonzero(~identity & (np.bincount(merged.indices, None, len(distinct)) > 0))
+        return cls(distinct[used], merged[:, used], merged @ identity.astype(float))
+
+    @classmethod
+    def stack(cls, groups: Sequence["PauliSums"]) -> "PauliSums":
+        """Put several sets of observables of one width below each other."""
+        if len(groups) == 1:
+            return groups[0]
+        letters, term = unique_rows(np.concatenate([group.letters for group in groups]))
+        apart = sparse.block_diag([group.coefficients for group in groups], format="coo")
+        merged = sparse.csr_array(
+            (apart.data, (apart.row, term[apart.col])), shape=(apart.shape[0], len(letters))
+        )
+        return cls(letters, merged, np.concatenate([group.constants for group in groups]))
+
+    def __len__(self) -> int:
+        return len(self.constants)
+
+    @property
+    def num_qubits(self) -> int:
+        return self.letters.shape[1]
+
+    @property
+    def touched(self) -> tuple[int, ...]:
+        """The qubits on which any term acts."""
+        return tuple(np.flatnonzero(self.letters.any(axis=0)).tolist())
+
+    @cached_property
+    def key(self) -> str:
+        matrix = self.coefficients
+        return digest(self.letters, matrix.data, matrix.indices, matrix.indptr)
+
+    def select(self, rows: Array) -> "PauliSums":
+        """Keep some observables, and only their terms."""
+        matrix = self.coefficients[rows]
+        used = np.unique(matrix.indices)
+        return PauliSums(self.letters[used], matrix[:, used], self.constants[rows])
+
+    def on_columns(self, qubits: Sequence[int]) -> "PauliSums":
+        """Make ``qubits[i]`` column ``i``. They must include every touched qubit."""
+        return replace(self, letters=self.letters[:, list(qubits)])
+
+    def placed(self, qubits: Sequence[int], width: int) -> "PauliSums":
+        """Move column ``i`` to qubit ``qubits[i]`` of a wider register."""
+        letters = np.zeros((len(self.letters), width), np.uint8)
+        letters[:, list(qubits)] = self.letters
+        return replace(self, letters=letters)
+
+
+def label(letters: Array) -> str:
+    """Write one term in Qiskit's order."""
+    return "".join(LETTERS[letter] for letter in letters[::-1])
+
+
+def read_observables(observables: Any) -> tuple[PauliSums, tuple[int, ...]]:
+    """Read one observable, or a nested sequence of them, and return the sums and their shape."""
+    leaves, shape = _flatten(observables)
+    if not leaves:
+        raise ValueError("No observable was given.")
+    whole_list = isinstance(observables, PauliList)
+    if whole_list or all(type(leaf) is str for leaf in leaves):
+        quick = _from_paulis(observables) if whole_list else _from_labels(leaves)
+        if quick is not None:
+            count = len(quick[1])
+            return PauliSums.collect(*quick, np.arange(count), count), shape
+    if all(type(leaf) is SparsePauliOp for leaf in leaves):
+        return _from_operators(leaves), shape
+    parts = [_read_one(leaf) for leaf in leaves]
+    _check_widths({letters.shape[1] for letters, _ in parts})
+    owners = np.repeat(np.arange(len(parts)), [len(weights) for _, weights in parts])
+    letters, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return PauliSums.collect(letters, weights, owners, len(parts)), shape
+
+
+def _flatten(item: Any) -> tuple[list[Any], tuple[int, ...]]:
+    if isinstance(item, PauliList):
+        return [item], (len(item),)
+    if isinstance(item, ObservablesArray):
+        item = item.sparse_observables_array()
+    if _is_matrix(item):
+        return [Operator(np.asarray(item, complex))], ()
+    if isinstance(item, np.ndarray):
+        return item.ravel().tolist(), item.shape
+    if not isinstance(item, list | tuple):
+        return [item], ()
+    if not {type(entry) for entry in item} & {list, tuple, np.ndarray, PauliList, ObservablesArray}:
+        return list(item), (len(item),)
+    inner = [_flatten(list(entry) if isinstance(entry, PauliList) else entry) for entry in item]
+    if len({shape for _, shape in inner}) > 1:
+        raise ValueError("The nested lists of observables differ in length. Make them an array.")
+    return [leaf for leaves, _ in inner for leaf in leaves], (len(item), *inner[0][1])
+
+
+def _is_matrix(item: Any) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.ndim == 2 and item.dtype.kind in "iufc"
+    rows = isinstance(item, list) and item and isinstance(item[0], list) and item[0]
+    return bool(rows) and isinstance(item[0][0], int | float | complex)
+
+
+def _check_widths(widths: set[int]) -> None:
+    if len(widths) > 1:
+        raise ValueError(
+            f"The observables act on different numbers of qubits, {sorted(widths)}. "
+            "Pad them with identities to one width."
+        )
+
+
+def _from_labels(labels: list[str]) -> tuple[Array, Array] | None:
+    _check_widths({len(text) for text in labels})
+    letters = _LETTER_OF_BYTE[np.frombuffer("".join(labels).encode("ascii", "replace"), np.uint8)]
+    if (letters == 255).any():
+        return None
+    return letters.reshape(len(labels), -1)[:, ::-1], np.ones(len(labels))
+
+
+def _from_paulis(paulis: PauliList | Pauli) -> tuple[Array, Array]:
+    letters = np.atleast_2d(paulis.x + 2 * paulis.z.astype(np.uint8))
+    return letters, np.array([1, -1j, -1, 1j])[np.atleast_1d(paulis.phase)]
+
+
+def _from_operators(operators: list[SparsePauliOp]) -> PauliSums:
+    # One concatenation for all, since thousands of one-term operators are a common request.
+    lists = [operator.paulis for operator in operators]
+    _check_widths({paulis.num_qubits for paulis in lists})
+    x, z = np.concatenate([p.x for p in lists]), np.concatenate([p.z for p in lists])
+    weights = [operator.coeffs for operator in operators]
+    owners = np.repeat(np.arange(len(weights)), [len(part) for part in weights])
+    letters = x + 2 * z.astype(np.uint8)
+    return PauliSums.collect(letters, _numbers(np.concatenate(weights)), owners, len(weights))
+
+
+def _numbers(weights: Array) -> Array:
+    try:
+        return weights.astype(complex)
+    except TypeError:
+        raise ValueError(
+            "An observable has unbound parameters. Bind them with assign_parameters."
+        ) from None
+
+
+def _read_one(item: Any) -> tuple[Array, Array]:
+    if isinstance(item, Pauli):
+        return _from_paulis(item)
+    if isinstance(item, SparsePauliOp):
+        letters, phases = _from_paulis(item.paulis)
+        return letters, phases * _numbers(item.coeffs)
+    if isinstance(item, str):
+        return _from_labels([item]) or _from_sparse(_parse_label(item))
+    if isinstance(item, SparseObservable):
+        return _from_sparse(item)
+    if isinstance(item, Operator):
+        return _from_matrix(item.data)
+    if isinstance(item, Mapping) and item:
+        parts = [(*_read_one(term), complex(weight)) for term, weight in item.items()]
+        _check_widths({letters.shape[1] for letters, _, _ in parts})
+        weights = np.concatenate([weights * factor for _, weights, factor in parts])
+        return np.concatenate([letters for letters, _, _ in parts]), weights
+    raise TypeError(
+        f"Cannot read {type(item).__name__} as an observable. Give a label, Pauli, SparsePauliOp, "
+        "SparseObservable, Hermitian matrix or a dict from labels to coefficients."
+    )
+
+
+def _parse_label(text: str) -> SparseObservable:
+    try:
+        return SparseObservable.from_label(text)
+    except ValueError:
+        raise ValueError(
+            f"{text!r} is no observable label. Use the letters I X Y Z and 0 1 + - r l."
+        ) from None
+
+
+def _from_sparse(observable: SparseObservable) -> tuple[Array, Array]:
+    boundaries = np.asarray(observable.boundaries[:], np.intp)
+    projectors = np.diff(np.append(0, np.cumsum(observable.bit_terms[:] > 3))[boundaries])
+    if np.sum(2.0 ** np.minimum(projectors, 64) - 1) > MAX_PROJECTOR_TERMS:
+        raise ValueError(
+            f"A projector on {projectors.max()} qubits expands into more than "
+            f"{MAX_PROJECTOR_TERMS} Pauli terms. Use fewer qubits, or shadow.fidelity."
+        )
+    paulis = observable.as_paulis()
+    terms = np.repeat(np.arange(paulis.num_terms), np.diff(paulis.boundaries[:]).astype(np.intp))
+    letters = np.zeros((paulis.num_terms, paulis.num_qubits), np.uint8)
+    letters[terms, paulis.indices[:]] = _LETTER_OF_BIT_TERM[paulis.bit_terms[:]]
+    return letters, paulis.coeffs[:]
+
+
+def _from_matrix(matrix: Array) -> tuple[Array, Array]:
+    size = len(matrix).bit_length() - 1
+    if matrix.shape != (2**size, 2**size) or not 1 <= size <= MAX_MATRIX_QUBITS:
+        raise ValueError(
+            f"A matrix observable must be 2^k by 2^k with k from 1 to {MAX_MATRIX_QUBITS}, "
+            f"not of shape {matrix.shape}."
+        )
+    weights = pauli_traces(matrix) / 2**size
+    kept = np.flatnonzero(~(abs(weights) <= 1e-14 * abs(weights).max()))
+    return letters_of(kept, size), weights[kept]

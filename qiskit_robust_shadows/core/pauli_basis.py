@@ -1,0 +1,60 @@
+"""Dense operators in the Pauli basis. A Pauli's index is its letters read in base 4."""
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from .arrays import Array
+from .cliffords import PAULIS
+
+
+def all_letters(num_qubits: int) -> Array:
+    """List every Pauli in the order of its index, with qubit 0 the least significant digit."""
+    return letters_of(np.arange(4**num_qubits), num_qubits)
+
+
+def letters_of(indices: Array, num_qubits: int) -> Array:
+    """Return the letters of the Paulis with these indices."""
+    letters = np.empty((len(indices), num_qubits), np.uint8)
+    for qubit in range(num_qubits):
+        letters[:, qubit] = indices >> 2 * qubit & 3
+    return letters
+
+
+def support_indices(num_qubits: int) -> Array:
+    """Return, for every Pauli, its support as a bit mask."""
+    supports = np.zeros(1, np.uint16)
+    for qubit in range(num_qubits):
+        supports = np.concatenate([supports] + 3 * [supports | np.uint16(1 << qubit)])
+    return supports
+
+
+def pauli_traces(matrix: Array) -> Array:
+    """Return ``tr(P matrix)`` for every Pauli."""
+    size = len(matrix).bit_length() - 1
+    interleaved = [axis for qubit in range(size) for axis in (qubit, size + qubit)]
+    tensor = matrix.reshape((2,) * 2 * size).transpose(interleaved).reshape(-1)
+    return _on_every_qubit(PAULIS.conj().reshape(4, 4), tensor, size)
+
+
+def from_pauli_coefficients(coefficients: Array) -> Array:
+    """Return the matrix ``sum_P coefficients[P] P``."""
+    size = (len(coefficients).bit_length() - 1) // 2
+    tensor = _on_every_qubit(PAULIS.reshape(4, 4).T, coefficients, size).reshape((2,) * 2 * size)
+    rows_first = [*range(0, 2 * size, 2), *range(1, 2 * size, 2)]
+    return tensor.transpose(rows_first).reshape(2**size, 2**size)
+
+
+def _on_every_qubit(matrix: Array, vector: Array, size: int) -> Array:
+    for _ in range(size):
+        vector = (vector.reshape(4, -1).T @ matrix.T).reshape(-1)
+    return vector
+
+
+def parity_means(outcomes: Array, num_qubits: int) -> Array:
+    """From integer outcomes (settings, shots), give each setting's mean parity on every subset."""
+    count, shots = outcomes.shape
+    cells = outcomes.astype(np.intp) + (np.arange(count) << num_qubits)[:, None]
+    shares = np.bincount(cells.ravel(), minlength=count << num_qubits) / shots
+    low, high = 2 ** (num_qubits // 2), 2 ** (num_qubits - num_qubits // 2)
+    halfway = shares.reshape(-1, low) @ hadamard(low, float)
+    return (hadamard(high, float) @ halfway.reshape(count, high, low)).reshape(count, -1)

@@ -1,0 +1,1 @@
+"""Which measurements to draw. One file holds one ensemble."""

@@ -1,0 +1,104 @@
+"""What an ensemble must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.messages import check_integer, check_qubits
+from .frames import frame_eigenvalues
+from .settings import Scheme, Settings
+
+
+class Plan(ABC):
+    """An endless sequence of settings, and how well it serves some Pauli terms."""
+
+    #: Whether knowing the terms' variances could lead to a better plan.
+    adaptive = False
+
+    @abstractmethod
+    def draw(self, start: int, count: int, rng: np.random.Generator) -> Settings:
+        """Return ``count`` settings from position ``start`` on."""
+
+    @abstractmethod
+    def hit_rates(self) -> Array:
+        """The share of settings that hit each term."""
+
+    @abstractmethod
+    def settings_to_cover(self, sizes: Array, tolerance: float) -> int:
+        """How many settings leave unhit only terms whose ``sizes`` sum to below ``tolerance``."""
+
+
+class Ensemble(ABC):
+    """A way to choose measurement settings."""
+
+    #: Variance between settings over variance between shots. It sets how far K pays.
+    setting_scatter = 1e-3
+    #: Whether two opposite Pauli frames may share the shots of one setting.
+    pairs_frames = False
+    #: Whether the qubits should lie on a path of the coupling map.
+    entangling = False
+    #: Observables that the ensemble was built to measure.
+    observables: Any = None
+
+    @abstractmethod
+    def scheme(self, distances: Array) -> Scheme:
+        """Lay the measurement out on columns that are ``distances`` couplings apart."""
+
+    @abstractmethod
+    def plan(self, scheme: Scheme, terms: Array, weights: Array) -> Plan:
+        """Plan for terms, given as letters, whose variances count with these weights."""
+
+    @abstractmethod
+    def calibration_settings(
+        self, scheme: Scheme, count: int, rng: np.random.Generator
+    ) -> Settings:
+        """Draw settings to apply to the all-zeros state."""
+
+
+class RandomEnsemble(Ensemble):
+    """An ensemble whose settings are independent and ignore what will be asked."""
+
+    @abstractmethod
+    def draw(self, scheme: Scheme, count: int, rng: np.random.Generator) -> Settings:
+        """Draw ``count`` settings."""
+
+    def plan(self, scheme: Scheme, terms: Array, weights: Array) -> Plan:
+        return _RandomPlan(self, scheme, frame_eigenvalues(scheme, terms != 0))
+
+    def calibration_settings(
+        self, scheme: Scheme, count: int, rng: np.random.Generator
+    ) -> Settings:
+        return self.draw(scheme, count, rng)
+
+    def frame_eigenvalue(self, qubits: Iterable[int], num_qubits: int) -> float:
+        """The noiseless eigenvalue f of a support, on an open chain of ``num_qubits``."""
+        width = check_integer("num_qubits", num_qubits)
+        support = np.zeros((1, width), bool)
+        support[0, list(check_qubits(qubits, width))] = True
+        return float(frame_eigenvalues(self.scheme(chain_distances(width)), support)[0])
+
+
+def chain_distances(num_qubits: int) -> Array:
+    """The distances between the qubits of an open chain."""
+    return abs(np.subtract.outer(np.arange(num_qubits), np.arange(num_qubits))).astype(float)
+
+
+class _RandomPlan(Plan):
+    def __init__(self, ensemble: RandomEnsemble, scheme: Scheme, rates: Array) -> None:
+        self._ensemble, self._scheme, self._rates = ensemble, scheme, rates
+
+    def draw(self, start: int, count: int, rng: np.random.Generator) -> Settings:
+        return self._ensemble.draw(self._scheme, count, rng)
+
+    def hit_rates(self) -> Array:
+        return self._rates
+
+    def settings_to_cover(self, sizes: Array, tolerance: float) -> int:
+        # Few runs should miss a term at all, since every miss warns.
+        count = 1.0
+        while count < 1e12 and sizes @ np.exp(-count * self._rates) > tolerance / 300:
+            count *= 1.25
+        return int(count)

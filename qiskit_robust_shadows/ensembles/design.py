@@ -1,0 +1,118 @@
+"""Chooses X/Y/Z bases that minimise ``sum(weight / hits)`` over Pauli terms."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array
+
+# Past this many times the cover, the counts are fine enough and the sequence only repeats.
+_PERIOD_IN_COVERS = 64
+_LONGEST_PERIOD = 8192
+# The cost of each basis that joins the pool grows with the number of terms.
+_MOST_INVENTED = 1200
+
+
+class Design:
+    """A greedy sequence of bases in which every prefix is a good design. It grows on demand.
+
+    The sequence first hits every term once. After that, each basis is the one that lowers the
+    variance most, among a pool of earlier bases and a newly invented one.
+
+    Attributes:
+        cover: The length of the prefix that hits every term.
+    """
+
+    def __init__(self, terms: Array, weights: Array) -> None:
+        self._terms = terms
+        self._weights = np.maximum(weights / max(weights.max(), 1e-300), 1e-24)
+        letters = np.arange(4)[None, :, None]
+        # _allows[qubit, letter] marks the terms that agree with that letter on that qubit.
+        self._allows = (terms.T[:, None, :] == letters) | (terms.T[:, None, :] == 0)
+        self._hits = np.zeros(len(terms))
+        self._pool: list[Array] = []
+        self._pool_hits: list[Array] = []
+        self._known: dict[bytes, int] = {}
+        self._matrix = sparse.csr_array((0, len(terms)))
+        self._sequence: list[int] = []
+        self._invented = 0
+        while not self._hits.all():
+            # Any unhit term outranks every term that has a hit.
+            self._append(self._invent(self._gains() + (self._hits == 0) * 2.0 * len(terms)))
+        self.cover = len(self._sequence)
+        longest = max(_LONGEST_PERIOD, 4 * self.cover)
+        self._period = 1 if self.cover == 1 else min(max(_PERIOD_IN_COVERS * self.cover, 512), longest)
+
+    def bases(self, start: int, count: int) -> Array:
+        """Return the letters of ``count`` bases from ``start`` on. 0 marks a qubit left free."""
+        self._grow(min(start + count, self._period))
+        chosen = np.array(self._sequence)[np.arange(start, start + count) % self._period]
+        return np.array(self._pool)[chosen]
+
+    @cached_property
+    def hit_rates(self) -> Array:
+        """The share of bases that hit each term, over a prefix of typical length."""
+        length = min(self._period, max(4 * self.cover, 256))
+        self._grow(length)
+        hit = np.concatenate([self._pool_hits[index] for index in self._sequence[:length]])
+        return np.bincount(hit, minlength=len(self._terms)) / length
+
+    def _gains(self) -> Array:
+        hits = np.maximum(self._hits, 0.5)
+        return self._weights / (hits * (hits + 1))
+
+    def _append(self, index: int) -> None:
+        self._sequence.append(index)
+        self._hits[self._pool_hits[index]] += 1
+
+    def _grow(self, length: int) -> None:
+        while len(self._sequence) < length:
+            gains = self._gains()
+            if self._invented < self.cover + _MOST_INVENTED and len(self._sequence) % 2 == 0:
+                self._invent(gains)
+            if len(self._pool) > self._matrix.shape[0] + 8:
+                self._matrix = self._hit_matrix()
+            recent = [gains[hit].sum() for hit in self._pool_hits[self._matrix.shape[0] :]]
+            self._append(int(np.append(self._matrix @ gains, recent).argmax()))
+
+    def _hit_matrix(self) -> sparse.csr_array:
+        starts = np.cumsum([0] + [len(hit) for hit in self._pool_hits])
+        entries = (np.ones(starts[-1]), np.concatenate(self._pool_hits), starts)
+        return sparse.csr_array(entries, shape=(len(self._pool), len(self._terms)))
+
+    def _invent(self, gains: Array) -> int:
+        """Build a basis from the terms of highest gain, polish it, and return its pool index."""
+        self._invented += 1
+        basis = np.zeros(self._terms.shape[1], np.uint8)
+        waiting = np.arange(len(gains))
+        while len(waiting):
+            term = self._terms[waiting[gains[waiting].argmax()]]
+            fresh = np.flatnonzero((term != 0) & (basis == 0))
+            basis[fresh] = term[fresh]
+            waiting = waiting[self._allows[fresh, term[fresh]][:, waiting].all(axis=0)]
+            waiting = waiting[self._terms[waiting][:, basis == 0].any(axis=1)]
+        hit = self._polish(basis, gains)
+        basis[~self._terms[hit].any(axis=0)] = 0
+        index = self._known.setdefault(basis.tobytes(), len(self._pool))
+        if index == len(self._pool):
+            self._pool.append(basis)
+            self._pool_hits.append(hit)
+        return index
+
+    def _polish(self, basis: Array, gains: Array) -> Array:
+        """Change one qubit at a time while that pays, and return the terms then hit."""
+        width = len(basis)
+        qubits = np.arange(width)
+        while True:
+            clashes = ~self._allows[qubits, basis]
+            counts = clashes.sum(axis=0, dtype=np.uint16)
+            hit, near = np.flatnonzero(counts == 0), np.flatnonzero(counts == 1)
+            where = clashes[:, near].argmax(axis=0)
+            won = np.bincount(4 * where + self._terms[near, where], gains[near], 4 * width)
+            lost = gains[hit] @ (self._terms[hit] != 0)
+            change = won.reshape(width, 4) - lost[:, None]
+            qubit, letter = divmod(int(change.argmax()), 4)
+            if change[qubit, letter] <= 1e-9 * gains[hit].sum():
+                return hit
+            basis[qubit] = letter

@@ -1,0 +1,101 @@
+"""What every ensemble produces: one-qubit gates that fill a fixed pattern of CZ gates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core import cliffords
+from ..core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The part of a measurement that all settings share. A calibration belongs to one scheme.
+
+    A setting applies one gate to every column. Then, slot by slot, it applies a CZ followed by
+    one gate on each of the slot's two columns.
+
+    Attributes:
+        family: Names the ensemble. Ensembles of one family can share a calibration.
+        num_qubits: The number of measured qubits, called columns.
+        slots: The column pairs of the CZ gates, in order.
+        chain: An order of the columns in which every slot joins neighbours. Given when all
+            one-qubit gates are independent and uniformly random, and there are slots.
+        blocks: Groups of columns that each undergo a uniformly random Clifford.
+    """
+
+    family: str
+    num_qubits: int
+    slots: tuple[tuple[int, int], ...] = ()
+    chain: tuple[int, ...] = ()
+    blocks: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def is_local(self) -> bool:
+        return not self.slots
+
+    @property
+    def num_gates(self) -> int:
+        return self.num_qubits + 2 * len(self.slots)
+
+    def positions(self, slot: int) -> tuple[int, int]:
+        """Where the two gates that follow a slot stand in a setting."""
+        first = self.num_qubits + 2 * slot
+        return first, first + 1
+
+    def block_members(self) -> Array:
+        """A boolean (blocks, columns) matrix."""
+        members = np.zeros((len(self.blocks), self.num_qubits), bool)
+        for row, block in zip(members, self.blocks, strict=True):
+            row[list(block)] = True
+        return members
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Drawn settings.
+
+    Attributes:
+        scheme: Their shared pattern.
+        gates: Clifford indices (settings, gates), or Euler angles (settings, gates, 3).
+        active: Which slots apply their CZ, as (settings, slots). None means all.
+        uniform: Whether they are independent draws from the whole ensemble, so that a Pauli is
+            hit at the rate of its frame eigenvalue. Aimed settings are not.
+    """
+
+    scheme: Scheme
+    gates: Array
+    active: Array | None = None
+    uniform: bool = True
+
+    def __len__(self) -> int:
+        return len(self.gates)
+
+    def __getitem__(self, rows: slice | Array) -> "Settings":
+        active = None if self.active is None else self.active[rows]
+        return replace(self, gates=self.gates[rows], active=active)
+
+    @property
+    def is_clifford(self) -> bool:
+        return self.gates.ndim == 2
+
+    def angles(self) -> Array:
+        return cliffords.ANGLES[self.gates] if self.is_clifford else self.gates
+
+    def unitaries(self, position: int | slice) -> Array:
+        """The matrices of the gates at some positions of every setting."""
+        gates = self.gates[:, position]
+        if self.is_clifford:
+            return cliffords.UNITARIES[gates]
+        return cliffords.from_euler_angles(gates)
+
+    def transfer_matrices(self, position: int) -> Array:
+        if self.is_clifford:
+            return cliffords.TRANSFER[self.gates[:, position]]
+        return cliffords.transfer_matrices(self.unitaries(position))
+
+    def with_opposite_frames(self) -> "Settings":
+        """Follow each local Clifford setting by its twin, whose outcomes are all flipped."""
+        gates = np.repeat(self.gates, 2, axis=0)
+        gates[1::2] = cliffords.PRODUCT[cliffords.OF_PAULI[cliffords.X], self.gates]
+        return replace(self, gates=gates)

@@ -1,0 +1,1 @@
+"""From settings to outcomes: circuits, samplers, jobs and checkpoints."""

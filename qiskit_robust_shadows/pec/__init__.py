@@ -1,0 +1,1 @@
+"""Probabilistic error cancellation with sparse Pauli-Lindblad noise."""

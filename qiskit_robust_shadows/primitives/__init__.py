@@ -1,0 +1,1 @@
+"""The Qiskit face: estimator, sampler, options, job and shot budget."""

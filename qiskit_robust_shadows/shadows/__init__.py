@@ -1,0 +1,1 @@
+"""Stored outcomes and every estimate made from them. Nothing here knows a backend."""
