@@ -64,7 +64,11 @@ def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
         if isinstance(value, np.generic):
             return value.item()
         arrays.append(value)
-        return {"array": f"{len(arrays) - 1}.npy", "shape": value.shape, "bits": value.dtype == bool}
+        return {
+            "array": f"{len(arrays) - 1}.npy",
+            "shape": value.shape,
+            "bits": value.dtype == bool,
+        }
 
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": content}
     text = json.dumps(header, default=set_aside)

@@ -42,7 +42,9 @@ class Design:
             self._append(self._invent(self._gains() + (self._hits == 0) * 2.0 * len(terms)))
         self.cover = len(self._sequence)
         longest = max(_LONGEST_PERIOD, 4 * self.cover)
-        self._period = 1 if self.cover == 1 else min(max(_PERIOD_IN_COVERS * self.cover, 512), longest)
+        self._period = (
+            1 if self.cover == 1 else min(max(_PERIOD_IN_COVERS * self.cover, 512), longest)
+        )
 
     def bases(self, start: int, count: int) -> Array:
         """Return the letters of ``count`` bases from ``start`` on. 0 marks a qubit left free."""

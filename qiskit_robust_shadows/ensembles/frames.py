@@ -69,14 +69,18 @@ def frame_eigenvalues(scheme: Scheme, supports: Array, gate_fidelity: float = 1.
     if scheme.blocks:
         members = scheme.block_members()
         return np.where(supports @ members.T, 1 / (2.0 ** members.sum(axis=1) + 1), 1).prod(axis=1)
+    return train_entries(frame_cores(scheme, gate_fidelity), supports[:, list(scheme.chain)])
+
+
+def frame_cores(scheme: Scheme, gate_fidelity: float = 1.0) -> list[Array]:
+    """The frame of a chain, or of a local scheme, as a tensor train."""
     step = _SUPPORT_STEP * gate_fidelity
     step[0, 0, 0, 0] = 1
     halves = split_gate(step)
-    cores = [
+    return [
         site_tensor(scheme, column, np.eye(2), halves, lambda _, tensor: tensor) @ [1, 1 / 3]
-        for column in scheme.chain
+        for column in scheme.order
     ]
-    return train_entries(cores, supports[:, list(scheme.chain)])
 
 
 def train_entries(cores: Sequence[Array], indices: Array) -> Array:

@@ -38,6 +38,11 @@ class Scheme:
     def num_gates(self) -> int:
         return self.num_qubits + 2 * len(self.slots)
 
+    @property
+    def order(self) -> list[int]:
+        """The columns along the chain, or in their own order if there is none."""
+        return list(self.chain or range(self.num_qubits))
+
     def positions(self, slot: int) -> tuple[int, int]:
         """Where the two gates that follow a slot stand in a setting."""
         first = self.num_qubits + 2 * slot

@@ -1,0 +1,130 @@
+"""The inverse-noise Paulis that each setting drew, and the weights that follow from them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..core.archive import require
+from ..core.arrays import Array
+from ..core.messages import check_qubits
+from .generators import Generators, decode_generators, encode_generators
+from .layers import as_layer
+from .light_cones import NoisyCircuit
+
+
+@dataclass(frozen=True, eq=False)
+class Insertions:
+    """What was drawn.
+
+    Attributes:
+        circuit: The circuit and its noise.
+        drawn: A sparse (settings, generators) matrix, 1 where that Pauli was inserted.
+    """
+
+    circuit: NoisyCircuit
+    drawn: sparse.csr_array
+
+    @classmethod
+    def draw(cls, circuit: NoisyCircuit, count: int, rng: np.random.Generator) -> "Insertions":
+        # A Poisson count of mean λ is odd with probability (1 - exp(-2λ)) / 2.
+        generator = np.repeat(np.arange(len(circuit.rates)), rng.poisson(count * circuit.rates))
+        drawn = _matrix(rng.integers(count, size=len(generator)), generator, count, circuit)
+        drawn.data %= 2
+        drawn.eliminate_zeros()
+        return cls(circuit, drawn)
+
+    def __getitem__(self, rows: slice | Array) -> "Insertions":
+        return Insertions(self.circuit, self.drawn[rows])
+
+    @property
+    def batch_size(self) -> int:
+        """How many terms to handle at once."""
+        return max(1, 2**22 // max(self.drawn.shape))
+
+    def paulis(self) -> Array:
+        """The product of the inserted Paulis after each layer, as (settings, layers, wires)."""
+        letters = np.zeros((self.drawn.shape[0], *self.circuit.sources.shape[:2]), np.uint8)
+        setting, generator = self.drawn.nonzero()
+        for step, (noise, span) in enumerate(
+            zip(self.circuit.noise, self.circuit.spans, strict=True)
+        ):
+            here = (span.start <= generator) & (generator < span.stop)
+            which = generator[here] - span.start
+            where = (setting[here, None], step, noise.qubits[which])
+            np.bitwise_xor.at(letters, where, noise.letters[which])
+        return letters
+
+    def counts(self, cones: Array) -> Array:
+        """How many Paulis each setting inserted into each light cone, as (cones, settings)."""
+        return (self.drawn @ cones.T.astype(np.int16)).T
+
+    def weights(self, cones: Array) -> Array:
+        """The sign times γ of each light cone and setting."""
+        gammas = np.exp(np.minimum(self.circuit.log_gammas(cones), 350))
+        check_overhead(gammas.max() ** 2, self.circuit.max_overhead, 1e4, "an error of 0.01")
+        return gammas[:, None] * (1 - 2 * (self.counts(cones) & 1))
+
+    def rate_shifts(self, cones: Array, y: Array) -> Iterator[tuple[str, Array]]:
+        """How the sums of weighted outcomes ``y`` move along each layer's directions of spread.
+
+        The slope with respect to a rate is the outcome times the slope of the log of its
+        quasi-probability, so it comes from the same data.
+        """
+        growth = np.exp(2 * self.circuit.rates)
+        absent, present = 2 * growth / (growth + 1), 2 * growth / np.expm1(2 * self.circuit.rates)
+        slopes = cones * (np.outer(y.sum(axis=1), absent) + (y @ self.drawn) * (present - absent))
+        totals: dict[Generators, Array] = {}
+        for noise, span in zip(self.circuit.noise, self.circuit.spans, strict=True):
+            totals[noise] = totals.get(noise, 0) + slopes[:, span]
+        for noise, total in totals.items():
+            yield noise.key, total @ noise.spread
+
+
+def check_overhead(overhead: float, limit: float, plain_shots: float, goal: str) -> None:
+    """Refuse an overhead above the limit. ``plain_shots`` would reach ``goal`` without PEC."""
+    if overhead > limit:
+        raise ValueError(
+            f"The PEC overhead of what is asked is γ² = {overhead:.4g}, above max_pec_overhead = "
+            f"{limit:g}. It would take about {overhead * plain_shots:.2g} shots to reach {goal}. "
+            "Shorten the circuit, ask for more local observables, or raise max_pec_overhead."
+        )
+
+
+def _matrix(
+    setting: Array, generator: Array, count: int, circuit: NoisyCircuit
+) -> sparse.csr_array:
+    ones = np.ones(len(setting), np.int16)
+    return sparse.csr_array((ones, (setting, generator)), shape=(count, len(circuit.rates)))
+
+
+def encode_insertions(insertions: Insertions) -> dict[str, Any]:
+    circuit = insertions.circuit
+    distinct = list(dict.fromkeys(circuit.noise))
+    return {
+        "layers": circuit.layers,
+        "noise": [encode_generators(noise) for noise in distinct],
+        "noise_of_layer": [distinct.index(noise) for noise in circuit.noise],
+        "sources": circuit.sources,
+        "columns": circuit.columns,
+        "max_overhead": min(circuit.max_overhead, 1e308),
+        "drawn": np.array(insertions.drawn.nonzero(), np.int32),
+    }
+
+
+def decode_insertions(content: dict[str, Any], count: int, num_columns: int) -> Insertions:
+    sources = content["sources"]
+    depth, width, _ = sources.shape
+    distinct = [decode_generators(noise, width) for noise in content["noise"]]
+    layers = tuple(as_layer(layer) for layer in content["layers"])
+    for layer in layers:
+        check_qubits([qubit for _, pair in layer for qubit in pair], width)
+    noise = tuple(distinct[index] for index in content["noise_of_layer"])
+    columns = check_qubits(content["columns"], width)
+    require(len(layers) == len(noise) == depth and len(columns) == num_columns, "PEC layers")
+    require(sources.dtype == np.uint8 and (sources < 16).all(), "PEC light cones")
+    circuit = NoisyCircuit(layers, noise, sources, columns, float(content["max_overhead"]))
+    setting, generator = content["drawn"]
+    return Insertions(circuit, _matrix(setting, generator, count, circuit))

@@ -1,0 +1,149 @@
+"""The noise of each distinct two-qubit layer."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Pauli, PauliLindbladMap
+
+from ..core.archive import MAX_BYTES, PathLike, read_archive, write_archive
+from ..core.arrays import Array
+from ..core.cliffords import ANTICOMMUTE
+from ..core.messages import check_integer
+from ..core.observables import read_observables
+from .generators import Generators, decode_generators, encode_generators
+from .layers import Layer, as_layer, cut_into_layers
+
+
+class LayerNoise(Mapping[Layer, PauliLindbladMap]):
+    """A read-only mapping from layers to the ``PauliLindbladMap`` that acts after each.
+
+    A layer is a tuple of ``(gate name, (qubit, qubit))``, on device qubits. Wherever a layer is
+    asked for, a list of such pairs or a circuit of one layer will do.
+
+    Args:
+        maps: A dict from layers to maps, or a list of ``(layer, map)`` pairs. The maps have the
+            width of the circuit on the device, and are taken to be exact.
+
+    Example:
+        >>> flips = PauliLindbladMap.from_sparse_list([("X", [1], 0.01)], num_qubits=2)
+        >>> noise = LayerNoise([([("cz", (0, 1))], flips)])
+        >>> list(noise)
+        [(('cz', (0, 1)),)]
+    """
+
+    def __init__(self, maps: Mapping[Any, PauliLindbladMap] | Iterable[tuple[Any, Any]]) -> None:
+        self._generators: dict[Layer, Generators] = {}
+        self._width = 0
+        for layer, noise in maps.items() if isinstance(maps, Mapping) else maps:
+            if not isinstance(noise, PauliLindbladMap):
+                raise TypeError(f"Give a PauliLindbladMap, not {type(noise).__name__}.")
+            self._add(_read_layer(layer), Generators.from_map(noise), noise.num_qubits)
+
+    def _add(self, layer: Layer, noise: Generators, width: int) -> None:
+        if any(qubit >= width for _, pair in layer for qubit in pair):
+            raise ValueError(
+                f"The map for layer {layer} has only {width} qubits. Widen it to the device with "
+                "PauliLindbladMap.apply_layout."
+            )
+        self._generators[layer] = noise
+        self._width = max(self._width, width)
+
+    @classmethod
+    def from_noise_learner(
+        cls, result: Any, boxes: Sequence[Any] | None = None, circuit: QuantumCircuit | None = None
+    ) -> "LayerNoise":
+        """Take the result of one of IBM Runtime's noise learners.
+
+        Args:
+            result: A ``NoiseLearnerV3Results``, or a ``NoiseLearnerResult`` of ``LayerError``.
+            boxes: For the former, the box instructions that were learned, in order.
+            circuit: For the former, the circuit in which those boxes stand.
+        """
+        noise, entries = cls({}), list(result)
+        if all(hasattr(entry, "error") for entry in entries):
+            learned = [
+                (e.circuit, e.qubits, _map_of(e.error.generators, e.error.rates), e.qubits)
+                for e in entries
+                if e.error is not None
+            ]
+        elif boxes is None or circuit is None or len(boxes) != len(entries):
+            raise ValueError("This result names no layers. Pass its boxes, and their circuit.")
+        else:
+            places = [[circuit.find_bit(qubit).index for qubit in box.qubits] for box in boxes]
+            learned = [
+                (box.operation.body, qubits, entry.to_pauli_lindblad_map(), sorted(qubits))
+                for box, qubits, entry in zip(boxes, places, entries, strict=True)
+            ]
+        for body, qubits, local, order in learned:
+            if layer := _layer_in(body, qubits):
+                width = circuit.num_qubits if circuit else max(qubits) + 1
+                noise._add(layer, Generators.from_map(local.apply_layout(order, width)), width)
+        return noise
+
+    @classmethod
+    def load(cls, path: PathLike, *, max_bytes: int = MAX_BYTES) -> "LayerNoise":
+        """Read a file written by :meth:`save`, unless it would take more than ``max_bytes``."""
+
+        def build(content: dict[str, Any]) -> LayerNoise:
+            noise, width = cls({}), check_integer("num_qubits", content["num_qubits"], 0)
+            for entry in content["layers"]:
+                noise._add(
+                    as_layer(entry["gates"]), decode_generators(entry["noise"], width), width
+                )
+            return noise
+
+        return read_archive(path, "LayerNoise", build, max_bytes)
+
+    def save(self, path: PathLike) -> None:
+        """Write the noise and its uncertainty to one file, atomically."""
+        layers = [{"gates": k, "noise": encode_generators(g)} for k, g in self._generators.items()]
+        write_archive(path, "LayerNoise", {"num_qubits": self._width, "layers": layers})
+
+    @staticmethod
+    def layers_of(circuit: QuantumCircuit) -> list[Layer]:
+        """The distinct layers into which PEC cuts a circuit that already fits the device."""
+        unmeasured = circuit.remove_final_measurements(inplace=False)
+        return list(dict.fromkeys(cut_into_layers(unmeasured).layers))
+
+    def pauli_fidelity(self, layer: Any, pauli: str | Pauli) -> tuple[float, float]:
+        """The factor by which a layer's noise damps a Pauli, and its standard error."""
+        noise = self._generators[_read_layer(layer)]
+        sums, _ = read_observables(pauli)
+        letters = np.zeros(max(self._width, sums.num_qubits), np.uint8)
+        letters[: sums.num_qubits] = sums.letters.sum(axis=0)
+        flips = ANTICOMMUTE[letters[noise.qubits], noise.letters].sum(axis=1) % 2
+        value = float(np.exp(-2 * flips @ noise.rates))
+        return value, 2 * value * float(np.linalg.norm(flips @ noise.spread))
+
+    def __getitem__(self, layer: Any) -> PauliLindbladMap:
+        return self._generators[_read_layer(layer)].to_map(self._width)
+
+    def __iter__(self) -> Iterator[Layer]:
+        return iter(self._generators)
+
+    def __len__(self) -> int:
+        return len(self._generators)
+
+    def __repr__(self) -> str:
+        gammas = [round(float(np.exp(2 * g.rates.sum())), 3) for g in self._generators.values()]
+        return f"LayerNoise(layers={len(self)}, γ={gammas[:8]}{' ...' * (len(self) > 8)})"
+
+
+def _read_layer(layer: Any) -> Layer:
+    if isinstance(layer, QuantumCircuit):
+        return _layer_in(layer, range(layer.num_qubits))
+    return as_layer(layer)
+
+
+def _layer_in(circuit: QuantumCircuit, qubits: Sequence[int]) -> Layer:
+    return as_layer(
+        (instruction.name, [qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits])
+        for instruction in circuit.data
+        if len(instruction.qubits) > 1 and instruction.name != "barrier"
+    )
+
+
+def _map_of(generators: Any, rates: Array) -> PauliLindbladMap:
+    return PauliLindbladMap.from_list(list(zip(generators.to_labels(), rates, strict=True)))

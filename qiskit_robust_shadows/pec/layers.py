@@ -1,0 +1,100 @@
+"""Cuts a circuit into layers of two-qubit Clifford gates, with one-qubit gates between them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
+from qiskit.quantum_info import Operator
+
+from ..core.arrays import Array
+from ..core.entanglers import GATES
+
+#: Gates that run side by side, each a name and two qubits, in the order that ``as_layer`` gives.
+Layer: TypeAlias = tuple[tuple[str, tuple[int, int]], ...]
+
+
+def as_layer(gates: Iterable[tuple[str, Sequence[int]]]) -> Layer:
+    """Put gates into the one form under which their layer is known."""
+    found = []
+    for name, qubits in gates:
+        if name not in GATES or len(qubits) != 2:
+            raise ValueError(f"A layer holds only cx, cz and ecr gates, not {name} on {qubits}.")
+        a, b = sorted(qubits) if name == "cz" else qubits
+        found.append((name, (int(a), int(b))))
+    if len({qubit for _, pair in found for qubit in pair}) != 2 * len(found):
+        raise ValueError(f"The gates {found} share a qubit, so they are not one layer.")
+    return tuple(sorted(found, key=lambda gate: gate[1]))
+
+
+def on_wires(layer: Layer, wires: Sequence[int]) -> Layer:
+    """Renumber qubit ``wires[i]`` as ``i``."""
+    return tuple((name, (wires.index(a), wires.index(b))) for name, (a, b) in layer)
+
+
+@dataclass(frozen=True)
+class Layering:
+    """Where each instruction of a circuit falls.
+
+    Attributes:
+        layers: The two-qubit layers, in order.
+        singles: For each one-qubit gate: its index in the circuit, the number of layers before
+            it, and its qubit.
+    """
+
+    layers: tuple[Layer, ...]
+    singles: tuple[tuple[int, int, int], ...]
+
+    @property
+    def qubits(self) -> set[int]:
+        paired = {qubit for layer in self.layers for _, pair in layer for qubit in pair}
+        return paired | {qubit for _, _, qubit in self.singles}
+
+    def unitaries(self, bound: QuantumCircuit, wires: Sequence[int]) -> Array:
+        """Merge the one-qubit gates into (layers + 1, wires, 2, 2) matrices."""
+        merged = np.tile(np.eye(2, dtype=complex), (len(self.layers) + 1, len(wires), 1, 1))
+        wire_of = {qubit: wire for wire, qubit in enumerate(wires)}
+        for index, step, qubit in self.singles:
+            instruction = bound.data[index]
+            matrix = instruction.matrix
+            if matrix is None:
+                matrix = Operator(instruction.operation).data
+            merged[step, wire_of[qubit]] = matrix @ merged[step, wire_of[qubit]]
+        return merged
+
+
+def cut_into_layers(circuit: QuantumCircuit) -> Layering:
+    """Place each two-qubit gate in the earliest layer that its qubits and the barriers allow."""
+    index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    done = [0] * circuit.num_qubits
+    used: set[int] = set()
+    layers: list[list[tuple[str, list[int]]]] = []
+    singles = []
+    for position, instruction in enumerate(circuit.data):
+        name, qubits = instruction.name, [index_of[qubit] for qubit in instruction.qubits]
+        # A delay is no part of the ideal state, and its noise is not among what is learned.
+        if not qubits or name == "delay" or (name == "reset" and qubits[0] not in used):
+            continue
+        step = max(done[qubit] for qubit in qubits)
+        if name in GATES:
+            layers += [[] for _ in range(step + 1 - len(layers))]
+            layers[step].append((name, qubits))
+            step += 1
+        elif len(qubits) == 1 and isinstance(instruction.operation, Gate):
+            singles.append((position, step, qubits[0]))
+        elif name != "barrier":
+            raise _refusal(name, instruction.is_control_flow())
+        used.update(qubits if name != "barrier" else ())
+        for qubit in qubits:
+            done[qubit] = step
+    return Layering(tuple(as_layer(layer) for layer in layers), tuple(singles))
+
+
+def _refusal(name: str, is_control_flow: bool) -> ValueError:
+    known = {"measure": "a mid-circuit measurement", "reset": "a mid-circuit reset"}
+    what = f"control flow ({name})" if is_control_flow else known.get(name, f"a {name} instruction")
+    return ValueError(
+        f"PEC needs a unitary circuit, and this one has {what}. Remove it, or set pec=False."
+    )

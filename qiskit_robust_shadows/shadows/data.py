@@ -1,0 +1,159 @@
+"""Everything that a shadow holds, and the calibrated means of Pauli terms in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array, divide
+from ..core.messages import UnresolvedAttenuationError
+from ..ensembles.settings import Scheme
+from .calibration import SIGNIFICANT, Calibration
+from .means import Means
+from .record import Record
+from .uncertainty import ErrorBudget, scale_columns
+
+
+@dataclass(frozen=True, eq=False)
+class ShadowData:
+    """Records of one state on one set of columns.
+
+    Attributes:
+        records: The measured data.
+        calibrations: The calibration of each record, or None.
+        device_qubits: The device qubit of each column.
+    """
+
+    records: tuple[Record, ...]
+    calibrations: tuple[Calibration | None, ...]
+    device_qubits: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        for calibration in self.calibrations:
+            if calibration is not None:
+                calibration._check_serves(self.scheme, self.device_qubits)
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.records[0].settings.scheme
+
+    @property
+    def num_settings(self) -> int:
+        return sum(len(record) for record in self.records)
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(record.settings.uniform for record in self.records)
+
+
+class Correction:
+    """Undoes the attenuation of some supports, for every record of a shadow.
+
+    Args:
+        data: The shadow.
+        supports: A boolean (supports, columns) matrix.
+        needed: Which supports the answer uses. Only these must be resolved.
+        method: How the calibration is averaged.
+        num_groups: The number of groups for the median of means.
+        debias: Sums of very many terms average the calibration's noise away but not the bias of
+            dividing by a noisy number. This multiple of the relative variance is taken off.
+
+    Attributes:
+        scales: For each record, the factor for each support.
+    """
+
+    def __init__(
+        self,
+        data: ShadowData,
+        supports: Array,
+        needed: Array,
+        *,
+        method: str = "hits",
+        num_groups: int = 1,
+        debias: float = 0,
+    ) -> None:
+        self.scales = [np.ones(len(supports)) for _ in data.records]
+        self._needed = np.flatnonzero(needed)
+        self._found = []
+        for calibration, members in _by_calibration(data) if len(self._needed) else []:
+            own = np.zeros((len(self._needed), len(calibration.qubits)), bool)
+            own[:, calibration._columns(data.device_qubits)] = supports[self._needed]
+            found = calibration._attenuations(own, method, num_groups)
+            unresolved = ~(found.values**2 > SIGNIFICANT**2 * found.variances)
+            if unresolved.any():
+                raise _unresolved(calibration, own[unresolved])
+            factors = 1 / (found.values + debias * found.variances / found.values)
+            for member in members:
+                self.scales[member][self._needed] = factors
+            self._found.append((found, members))
+
+    def add_error(self, budget: ErrorBudget, effects: sparse.csr_array, weights: Array) -> None:
+        """Enter the calibration's uncertainty into a budget.
+
+        Args:
+            budget: The budget.
+            effects: (estimates, supports): what a support adds to an estimate, or twice that if
+                its factor enters squared.
+            weights: (records, supports) or (records, 1): each record's weight in that.
+        """
+        for found, members in self._found:
+            shares = divide(weights[members].sum(axis=0), weights.sum(axis=0))
+            shares = np.broadcast_to(shares, effects.shape[1])[self._needed]
+            found.add_error(budget, scale_columns(effects[:, self._needed], -shares / found.values))
+
+
+def _by_calibration(data: ShadowData) -> list[tuple[Calibration, list[int]]]:
+    groups: dict[Calibration, list[int]] = {}
+    for index, calibration in enumerate(data.calibrations):
+        if calibration is not None:
+            groups.setdefault(calibration, []).append(index)
+    return list(groups.items())
+
+
+def _unresolved(calibration: Calibration, supports: Array) -> UnresolvedAttenuationError:
+    qubits = np.array(calibration.qubits)
+    involved = np.flatnonzero(supports.any(axis=0))
+    singles = calibration._attenuations(np.eye(len(qubits), dtype=bool)[involved], "hits", 1)
+    dead = involved[~(singles.values**2 > SIGNIFICANT**2 * singles.variances)]
+    culprits = qubits[dead] if len(dead) else qubits[supports[supports.sum(axis=1).argmin()]]
+    named = f"qubit {culprits[0]}" if len(culprits) == 1 else f"qubits {culprits.tolist()}"
+    fit = ", or use calibration.fit_tensor_train" if calibration._scheme.chain else ""
+    return UnresolvedAttenuationError(
+        f"The attenuation on device {named} cannot be told from 0, so it cannot be divided out. "
+        "Either the readout there is dead, and the circuit should move to other qubits, or the "
+        f"calibration is too small: raise calibration_settings above {calibration.num_settings}"
+        f"{fit}."
+    )
+
+
+class CalibratedMeans(Means):
+    """The means of Pauli terms in a shadow, each divided by its attenuation."""
+
+    def __init__(
+        self,
+        data: ShadowData,
+        terms: Array,
+        by_hits: bool | Array,
+        *,
+        method: str = "hits",
+        num_groups: int = 1,
+        debias: float = 0,
+    ) -> None:
+        super().__init__(data.records, terms, by_hits)
+        self.correction = Correction(
+            data, terms != 0, self.hits > 0, method=method, num_groups=num_groups, debias=debias
+        )
+        self.scales = self.correction.scales
+
+    def add_shared_errors(self, budget: ErrorBudget, weights: sparse.csr_array) -> None:
+        """Enter what all settings have in common: the calibration and the learned noise."""
+        self.correction.add_error(budget, scale_columns(weights, self.values), self.weights)
+        self.add_learning_error(budget, weights)
+
+
+def on_columns(letters: Array, columns: Sequence[int], width: int) -> Array:
+    """Pad terms on some columns with identities."""
+    terms = np.zeros((len(letters), width), np.uint8)
+    terms[:, list(columns)] = letters
+    return terms

@@ -1,0 +1,190 @@
+"""The mean of each Pauli term over one or more records, and its statistical error."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array, batches, divide
+from ..core.messages import check_integer
+from .lone_hits import lone_variance
+from .readers.tally import Moments
+from .record import Record
+from .uncertainty import ErrorBudget, Form, Source, scale_columns
+
+METHODS = ("hits", "mean", "median_of_means")
+_FEW_HITS = 10
+# With this many expected hits, a term goes without two of them about once in 200,000 times.
+_SURELY_HIT = 15
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+
+
+def surely_hit(records: Sequence[Record], terms: Array) -> Array:
+    """Mark the terms that can be averaged over their hits without fear of having none."""
+    return sum(len(record) * record.rates(terms) for record in records) >= np.array(_SURELY_HIT)
+
+
+def median_penalty(num_groups: int) -> float:
+    """The standard error of a median of normal group means, over that of their mean."""
+    return float(np.sqrt(max(1, np.pi / 2 * num_groups / ((num_groups | 1) + 0.47))))
+
+
+class Means:
+    """Shot-weighted means of terms.
+
+    Args:
+        records: The data.
+        terms: The letters of the terms, none of them the identity.
+        by_hits: For each term, whether to divide by the hits that occurred or by the hits expected.
+            Aimed settings have no expected number, and always use the former.
+
+    Attributes:
+        scales: For each record, the factor that corrects each term. Set it before reading values.
+    """
+
+    def __init__(self, records: Sequence[Record], terms: Array, by_hits: bool | Array) -> None:
+        self.records, self.terms = records, terms
+        self.moments: list[Moments] = [record.reader.moments(terms) for record in records]
+        self.scales = [np.ones(len(terms)) for _ in records]
+        self.counted = [
+            np.broadcast_to(by_hits | (not record.settings.uniform), len(terms))
+            for record in records
+        ]
+        self._rates = [
+            np.zeros(len(terms)) if counted.all() else record.rates(terms) * ~counted
+            for record, counted in zip(records, self.counted, strict=True)
+        ]
+        self.hits = np.sum([moments.h for moments in self.moments], axis=0)
+        self.weights = np.zeros((len(records), len(terms)))
+        self.squared_weights = np.zeros(len(terms))
+        for index, record in enumerate(records):
+            moments, counted, rates = self.moments[index], self.counted[index], self._rates[index]
+            self.weights[index] = record.shots * (moments.h * counted + len(record) * rates)
+            squares = moments.hh * counted + len(record) * rates**2
+            self.squared_weights += record.shots**2 * squares
+        self.total = self.weights.sum(axis=0)
+
+    def _pooled(self, per_record: Sequence[Array]) -> Array:
+        shots = np.array([record.shots for record in self.records], float)
+        return shots @ np.array(per_record)
+
+    @cached_property
+    def raw_values(self) -> Array:
+        """The means with nothing corrected: neither the measurement nor, by PEC, the gates."""
+        if all(record.insertions is None for record in self.records):
+            return divide(self._pooled([moments.y for moments in self.moments]), self.total)
+        plain = [record.uncancelled_reader.moments(self.terms) for record in self.records]
+        return divide(self._pooled([m.y for m in plain]), self._pooled([m.h for m in plain]))
+
+    @cached_property
+    def values(self) -> Array:
+        sums = [m.y * scale for m, scale in zip(self.moments, self.scales, strict=True)]
+        return divide(self._pooled(sums), self.total)
+
+    @cached_property
+    def hit_shots(self) -> Array:
+        return self._pooled([moments.h for moments in self.moments])
+
+    @cached_property
+    def mean_scale(self) -> Array:
+        scales = divide((self.weights * self.scales).sum(axis=0), self.total)
+        return np.where(self.total > 0, scales, 1)
+
+    @cached_property
+    def overheads(self) -> Array:
+        return np.max([record.overheads(self.terms) for record in self.records], axis=0)
+
+    @cached_property
+    def _hit_means(self) -> Array:
+        return divide(self._pooled([moments.y for moments in self.moments]), self.hit_shots)
+
+    @cached_property
+    def shot_variances(self) -> Array:
+        """Each term's variance in one shot that hits it. It is never taken to be zero."""
+        shrunk = np.minimum(self._hit_means**2 / self.overheads, 1)
+        shrunk *= (self.hit_shots / (self.hit_shots + 2)) ** 2
+        return self.mean_scale**2 * self.overheads * (1 - shrunk)
+
+    @cached_property
+    def floors(self) -> Array:
+        """The least variance to report for terms whose few hits say little about their scatter."""
+        scatter = sum(moments.squares(1.0, self._hit_means, 0.0, 0) for moments in self.moments)
+        agree = scatter <= 1e-12 * sum(moments.yy for moments in self.moments)
+        few = 0.5 * (self.hits < _FEW_HITS)
+        sharp = all(record.settings.is_clifford for record in self.records)
+        shots = self.hit_shots if sharp else np.where(few, self.hits, self.hit_shots)
+        floors = np.maximum(agree, few) * divide(self.shot_variances, shots)
+        floors += few * divide(self.mean_scale**2 * (self.overheads - 1), self.hits)
+        return floors * divide(self.hit_shots, self.total) ** 2
+
+    def median_of_means(self, weights: sparse.csr_array, num_groups: int) -> Array:
+        """Cut every record into consecutive groups, and take the median over the groups."""
+        count = check_integer("num_groups", num_groups)
+        if count > max(len(record) for record in self.records):
+            raise ValueError(f"There are fewer settings than the {count} groups. Lower num_groups.")
+        values = []
+        for group in range(count):
+            parts = [
+                (record[len(record) * group // count : len(record) * (group + 1) // count], scale)
+                for record, scale in zip(self.records, self.scales, strict=True)
+            ]
+            means = Means([record for record, _ in parts if len(record)], self.terms, False)
+            means.scales = [scale for record, scale in parts if len(record)]
+            values.append(weights @ means.values)
+        return np.median(values, axis=0)
+
+    def forms(self, weights: sparse.csr_array) -> list[Form]:
+        """Each setting's contribution to ``weights @ values``."""
+        settings = divide(self.total**2, self.squared_weights)
+        # Residuals about a fitted mean are too small by this factor. With one setting there is
+        # no mean to fit, and the residual about zero errs on the safe side.
+        enough = settings >= 1.5
+        inflate = np.where(enough, np.sqrt(divide(settings, settings - 1)), 1)
+        forms = []
+        for index, record in enumerate(self.records):
+            unit = divide(record.shots * inflate, self.total)
+            centre = unit * self.values * enough
+            on_h, offset = centre * self.counted[index], centre * self._rates[index]
+            on_y = unit * self.scales[index]
+            forms.append(Form(record, self.terms, weights, on_y, on_h, offset, self.moments[index]))
+        return forms
+
+    def term_variances(self) -> Array:
+        """The variance of each value on its own."""
+        forms = self.forms(sparse.csr_array((0, len(self.terms))))
+        return np.maximum(sum(form.term_variances() for form in forms), self.floors)
+
+    def add_sampling_error(
+        self, budget: ErrorBudget, weights: sparse.csr_array, source: Source
+    ) -> None:
+        """Enter the scatter of ``weights @ values`` into a budget."""
+        budget.floors[source] += weights.power(2) @ self.floors
+        for form, counted in zip(self.forms(weights), self.counted, strict=True):
+            record = form.record
+            lone = counted & (self.hits == 1) & (form.moments.h == 1)
+            if lone.any() and record.shots > 1 and record.has_plain_parities:
+                budget.extras[source] += lone_variance(form, lone)
+                form = replace(form, weights=scale_columns(weights, ~lone))
+            budget.add_form(source, form)
+
+    def add_learning_error(self, budget: ErrorBudget, weights: sparse.csr_array) -> None:
+        """Enter the uncertainty of learned noise rates into a budget."""
+        for record, scale in zip(self.records, self.scales, strict=True):
+            insertions = record.insertions
+            if insertions is None or not insertions.circuit.is_uncertain:
+                continue
+            scaled = scale_columns(weights, divide(record.shots * scale, self.total))
+            for rows in batches(len(self.terms), insertions.batch_size):
+                terms = self.terms[rows]
+                y = np.zeros((len(terms), len(record)))
+                for indices, tally in record.reader.tallies(terms):
+                    seen = tally.sparse()
+                    y[indices[seen.term], seen.setting] = seen.y
+                for key, shifts in insertions.rate_shifts(insertions.circuit.cones(terms), y):
+                    budget.add_vectors("noise", key, scaled[:, rows] @ shifts)

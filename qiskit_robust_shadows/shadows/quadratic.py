@@ -1,0 +1,156 @@
+"""Purities and overlaps as sums of squared Pauli means, from pairs of different settings.
+
+The pairs are never listed. For each Pauli, the sum over pairs is the square of a sum less the sum
+of squares, so the cost is linear in the number of settings.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array
+from ..core.messages import warn
+from ..core.pauli_basis import all_letters
+from .data import CalibratedMeans, ShadowData, on_columns
+from .means import surely_hit
+from .uncertainty import ErrorBudget
+
+MAX_QUBITS = 10
+_CHUNK_ENTRIES = 2**22
+
+
+class _Side:
+    """All Paulis on some columns of one shadow."""
+
+    def __init__(self, data: ShadowData, columns: Sequence[int], debias: float) -> None:
+        if len(columns) > MAX_QUBITS:
+            raise ValueError(
+                f"This estimate is limited to {MAX_QUBITS} qubits, not {len(columns)}. Name fewer "
+                "qubits. With several shots per setting, method='hamming' takes a few more."
+            )
+        if data.num_settings < 2:
+            raise ValueError("This estimate compares different settings, so it needs at least two.")
+        self.data = data
+        terms = on_columns(all_letters(len(columns))[1:], columns, data.scheme.num_qubits)
+        self.means = CalibratedMeans(data, terms, surely_hit(data.records, terms), debias=debias)
+        self.pairs = self.means.total**2 - self.means.squared_weights
+        if not (self.pairs > 0).all():
+            raise ValueError(
+                "These settings do not cover every Pauli on the qubits at least twice, as this "
+                "estimate needs. Measure with a random ensemble such as LocalClifford."
+            )
+        if data.is_uniform and data.num_settings * data.records[0].rates(terms[-1:])[0] < 0.5:
+            warn(
+                f"{data.num_settings} settings seldom see a Pauli on {len(columns)} qubits twice, "
+                "so the estimate has heavy tails and its std may be too small. Use more settings."
+            )
+        dense = not all(record.settings.is_clifford for record in data.records)
+        self.entries = np.full(len(terms), data.num_settings) if dense else self.means.hits
+
+    def squares(self) -> Array:
+        """Unbiased estimates of each squared mean."""
+        means = self.means
+        parts = zip(means.records, means.scales, means.moments, strict=True)
+        own = sum((record.shots * scale) ** 2 * moments.yy for record, scale, moments in parts)
+        return ((means.values * means.total) ** 2 - own) / self.pairs
+
+    def deviations(self, rows: slice) -> sparse.csr_array:
+        """How each setting moves each mean, as (terms, settings)."""
+        means, blocks = self.means, []
+        values, total = means.values[rows], means.total[rows]
+        inflate = total / np.sqrt(self.pairs[rows])
+        for record, scale, counted in zip(means.records, means.scales, means.counted, strict=True):
+            found = []
+            for indices, tally in record.reader.tallies(means.terms[rows]):
+                seen = tally.sparse()
+                term = indices[seen.term]
+                shift = scale[rows][term] * seen.y - (counted[rows] * values)[term] * seen.h
+                found.append((shift * (record.shots * inflate / total)[term], term, seen.setting))
+            shift, term, setting = (np.concatenate(part) for part in zip(*found, strict=True))
+            blocks.append(sparse.csr_array((shift, (term, setting)), (len(values), len(record))))
+        return sparse.hstack(blocks, format="csr")
+
+    def add_errors(
+        self, budget: ErrorBudget, first_order: Array, slope: Array, effect: Array
+    ) -> None:
+        """Enter per-setting contributions, and the errors that all settings share."""
+        ends = np.cumsum([len(record) for record in self.data.records])[:-1]
+        for record, part in zip(self.data.records, np.split(first_order, ends), strict=True):
+            budget.add_vectors("state", record, (part - first_order.mean())[None])
+        budget.floors["state"] += slope**2 @ (self.means.floors * np.all(self.means.counted, 0))
+        self.means.correction.add_error(budget, sparse.csr_array(effect[None]), self.means.weights)
+        self.means.add_learning_error(budget, sparse.csr_array(slope[None]))
+
+
+def _chunks(entries: Array) -> Iterator[slice]:
+    bins = np.cumsum(entries + 1) // _CHUNK_ENTRIES
+    starts = np.append(0, np.flatnonzero(np.diff(bins)) + 1)
+    yield from map(slice, starts, np.append(starts[1:], len(entries)))
+
+
+def _budget(left: _Side, right: _Side, weights: Array, products: Array) -> ErrorBudget:
+    """The error of ``weights @ products``, where a product is one side's mean times the other's.
+
+    The first-order error, taken at noisy means, holds the second-order error twice. That part
+    dominates for mixed states, so it is estimated with random probes and taken off once.
+    """
+    same = left is right
+    sizes = left.data.num_settings, right.data.num_settings
+    count = int(np.clip(2e8 / (left.entries.sum() + 8 * sum(sizes)), 4, 128))
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (sizes[1], count))
+    on_left, on_right, own = np.zeros(sizes[0]), np.zeros(sizes[1]), np.zeros(sizes[0])
+    probed = np.zeros((sizes[0], count))
+    for rows in _chunks(np.maximum(left.entries, right.entries)):
+        first = left.deviations(rows)
+        second = first if same else right.deviations(rows)
+        on_left += (weights[rows] * right.means.values[rows]) @ first
+        on_right += (weights[rows] * left.means.values[rows]) @ second
+        probed += first.T @ (weights[rows, None] * (second @ probes))
+        if same:
+            own += weights[rows] @ first.power(2)
+    budget = ErrorBudget(1)
+    if same:
+        slope = 2 * weights * left.means.values
+        left.add_errors(budget, 2 * (on_left - own), slope, 2 * weights * products)
+        second_order = 2 * ((probed - own[:, None] * probes) ** 2).sum() / count
+    else:
+        left.add_errors(budget, on_left, weights * right.means.values, weights * products)
+        right.add_errors(budget, on_right, weights * left.means.values, weights * products)
+        second_order = (probed**2).sum() / count
+    budget.extras["state"] -= second_order
+    budget.floors["state"] += 0.6 * second_order
+    return budget
+
+
+class PauliPurities:
+    """The purities of several subsets of some columns, from one pass over the data."""
+
+    def __init__(
+        self, data: ShadowData, columns: Sequence[int], regions: Sequence[Sequence[int]]
+    ) -> None:
+        self._side = _Side(data, columns, debias=1.5)
+        self._squares = self._side.squares()
+        supports = self._side.means.terms != 0
+        inside = [supports[:, list(r)].sum(axis=1) == supports.sum(axis=1) for r in regions]
+        dimensions = 2.0 ** np.array([len(region) for region in regions])
+        self._weights = np.array(inside) / dimensions[:, None]
+        self.values: Array = 1 / dimensions + self._weights @ self._squares
+
+    def std(self, gradient: Array) -> float:
+        """The standard error of ``gradient @ values``."""
+        budget = _budget(self._side, self._side, gradient @ self._weights, self._squares)
+        return float(budget.std()[0])
+
+
+def overlap(
+    first: ShadowData, first_columns: Sequence[int], second: ShadowData, columns: Sequence[int]
+) -> tuple[float, float]:
+    """Return ``tr(ρσ)`` and its standard error, for shadows with no data in common."""
+    keys = [{c._key for c in data.calibrations if c is not None} for data in (first, second)]
+    debias = 1.5 if keys[0] & keys[1] else 1.0
+    left, right = _Side(first, first_columns, debias), _Side(second, columns, debias)
+    products = left.means.values * right.means.values
+    weights = np.full(len(products), 0.5 ** len(columns))
+    value = weights[0] + weights @ products
+    return float(value), float(_budget(left, right, weights, products).std()[0])

@@ -1,0 +1,1 @@
+"""Turn stored outcomes into what each setting saw of each Pauli term."""

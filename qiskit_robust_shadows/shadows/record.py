@@ -1,0 +1,110 @@
+"""One block of measured data: settings, and equally many shots of each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Array, batches
+from ..core.caching import digest
+from ..ensembles.frames import frame_eigenvalues
+from ..ensembles.settings import Settings
+from ..pec.insertions import Insertions
+from .readers.chain import ChainReader
+from .readers.entangling import EntanglingCliffordReader
+from .readers.local import LocalCliffordReader, LocalUnitaryReader
+from .readers.tally import Reader, SparseTally
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Settings and their outcomes.
+
+    Attributes:
+        settings: What was measured.
+        bits: The outcomes as (settings, shots, columns), each 0 or 1.
+        insertions: With PEC, the inverse-noise Paulis that each setting drew.
+    """
+
+    settings: Settings
+    bits: Array
+    insertions: Insertions | None = None
+
+    def __len__(self) -> int:
+        return len(self.settings)
+
+    def __getitem__(self, rows: slice | Array) -> "Record":
+        insertions = None if self.insertions is None else self.insertions[rows]
+        return replace(
+            self, settings=self.settings[rows], bits=self.bits[rows], insertions=insertions
+        )
+
+    @property
+    def shots(self) -> int:
+        """The shots of each setting."""
+        return self.bits.shape[1]
+
+    @property
+    def has_plain_parities(self) -> bool:
+        """Whether every shot reports each term as +1, -1 or unseen."""
+        return self.settings.is_clifford and self.insertions is None
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for equal data, so that data used twice is not taken for independent."""
+        return digest(self.settings.gates, self.bits)
+
+    def rates(self, terms: Array) -> Array:
+        """The mean of ``h`` over the whole ensemble, for each term."""
+        return frame_eigenvalues(self.settings.scheme, terms != 0)
+
+    def overheads(self, terms: Array) -> Array:
+        """The PEC factor γ² of each term."""
+        if self.insertions is None:
+            return np.ones(len(terms))
+        return self.insertions.circuit.overheads(terms)
+
+    @cached_property
+    def reader(self) -> Reader:
+        """Reads terms of the state, which under PEC is the ideal one."""
+        return self._with_pec(cancel=True)
+
+    @property
+    def uncancelled_reader(self) -> Reader:
+        """Reads terms of the state that the device made, gate noise included."""
+        return self._with_pec(cancel=False)
+
+    def _with_pec(self, *, cancel: bool) -> Reader:
+        if self.insertions is None:
+            return self._plain_reader
+        return _PecReader(self._plain_reader, self.insertions, cancel)
+
+    @cached_property
+    def _plain_reader(self) -> Reader:
+        local = self.settings.scheme.is_local
+        if self.settings.is_clifford:
+            clifford = LocalCliffordReader if local else EntanglingCliffordReader
+            return clifford(self.settings, self.bits)
+        return (LocalUnitaryReader if local else ChainReader)(self.settings, self.bits)
+
+
+class _PecReader(Reader):
+    """Weights outcomes with the sign and γ of each term's light cone.
+
+    Without ``cancel``, it keeps just the settings that inserted nothing into that light cone.
+    """
+
+    def __init__(self, plain: Reader, insertions: Insertions, cancel: bool) -> None:
+        self._plain, self._insertions, self._cancel = plain, insertions, cancel
+
+    def tallies(self, terms: Array) -> Iterator[tuple[Array, SparseTally]]:
+        insertions = self._insertions
+        for rows in batches(len(terms), insertions.batch_size):
+            cones = insertions.circuit.cones(terms[rows])
+            weights = insertions.weights(cones) if self._cancel else insertions.counts(cones) == 0
+            for indices, tally in self._plain.tallies(terms[rows]):
+                seen = tally.sparse()
+                weight = weights[indices[seen.term], seen.setting]
+                h = seen.h if self._cancel else seen.h * weight
+                yield rows.start + indices, replace(seen, y=seen.y * weight, h=h)

@@ -1,0 +1,258 @@
+"""The classical shadow: measure once, ask later."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+from ..core.archive import MAX_BYTES, PathLike, read_archive, require, write_archive
+from ..core.messages import check_integer, check_qubits, warn
+from ..core.observables import PauliSums, read_observables
+from . import entropy, expectation, outside_data, quadratic, storage
+from .calibration import Calibration, decode_calibration, encode_calibration
+from .data import ShadowData
+from .expectation import DensityMatrixEstimate, Expectations
+from .fidelity import fidelity
+from .record import Record
+from .register import Register
+from .targets import read_target
+from .uncertainty import Estimate
+
+
+class ClassicalShadow:
+    """Randomized measurements of one state, with their calibration.
+
+    Get one from a primitive's result, :meth:`from_arrays`, :meth:`from_unitaries` or :meth:`load`.
+    A shadow never changes. Qubits are named by their index in the logical circuit.
+
+    Example:
+        >>> shadow = ClassicalShadow.from_arrays([["Z", "X"]] * 4, [[0, 1], [0, 1], [0, 1], [1, 1]])
+        >>> shadow.expectation(["IZ", "XI"]).value
+        array([ 0.5, -1. ])
+    """
+
+    def __init__(self, data: ShadowData, register: Register) -> None:
+        self._data, self._register = data, register
+
+    @classmethod
+    def from_arrays(cls, bases: Any, bits: Any) -> "ClassicalShadow":
+        """Wrap random Pauli measurements taken elsewhere. Column ``i`` is qubit ``i``.
+
+        Args:
+            bases: Shape (M, n), holding 0, 1, 2 or "X", "Y", "Z".
+            bits: Shape (M, n) or (M, K, n), where 0 means +1.
+        """
+        return cls._from_record(outside_data.record_from_bases(bases, bits))
+
+    @classmethod
+    def from_unitaries(cls, unitaries: Any, bits: Any) -> "ClassicalShadow":
+        """Wrap measurements taken elsewhere after random one-qubit gates.
+
+        Args:
+            unitaries: Shape (M, n, 2, 2). Bit ``b`` is the effect ``U†|b><b|U``.
+            bits: Shape (M, n) or (M, K, n).
+        """
+        return cls._from_record(outside_data.record_from_unitaries(unitaries, bits))
+
+    @classmethod
+    def _from_record(cls, record: Record) -> "ClassicalShadow":
+        qubits = tuple(range(record.settings.scheme.num_qubits))
+        return cls(ShadowData((record,), (None,), qubits), Register(len(qubits), qubits))
+
+    @classmethod
+    def concatenate(cls, shadows: Iterable["ClassicalShadow"]) -> "ClassicalShadow":
+        """Pool shadows of one state. Each part keeps its own calibration."""
+        parts = list(shadows)
+        if not parts or not all(isinstance(part, cls) for part in parts):
+            raise ValueError("concatenate needs a list of one or more shadows.")
+        first = parts[0]
+        for what, facts in (
+            ("qubits", {(p.num_qubits, p.qubits, p.device_qubits) for p in parts}),
+            ("ensembles", {part._data.scheme for part in parts}),
+        ):
+            if len(facts) > 1:
+                raise ValueError(
+                    f"These shadows are of different {what}, so they cannot be pooled."
+                )
+        records = tuple(record for part in parts for record in part._data.records)
+        if len({record.key for record in records}) < len(records):
+            warn("The same data appears twice among these shadows. It adds no information.")
+        calibrations = tuple(c for part in parts for c in part._data.calibrations)
+        return cls(ShadowData(records, calibrations, first.device_qubits), first._register)
+
+    @classmethod
+    def load(cls, path: PathLike, *, max_bytes: int = MAX_BYTES) -> "ClassicalShadow":
+        """Read a file written by :meth:`save`, unless it would take more than ``max_bytes``."""
+        return read_archive(path, "ClassicalShadow", _decode, max_bytes)
+
+    def save(self, path: PathLike) -> None:
+        """Write the shadow and its calibrations to one file, atomically."""
+        write_archive(path, "ClassicalShadow", _encode(self._data, self._register))
+
+    @property
+    def num_qubits(self) -> int:
+        """The width of the logical circuit."""
+        return self._register.num_qubits
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The logical qubits that were measured."""
+        return self._register.qubits
+
+    @property
+    def device_qubits(self) -> tuple[int, ...]:
+        """Where on the device each of :attr:`qubits` was measured."""
+        return self._data.device_qubits
+
+    @property
+    def num_settings(self) -> int:
+        """The number of settings, M."""
+        return self._data.num_settings
+
+    @property
+    def num_shots(self) -> int:
+        """The number of shots, over all settings."""
+        return sum(len(record) * record.shots for record in self._data.records)
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration, or None. Of a concatenated shadow, that of the last part."""
+        return self._data.calibrations[-1]
+
+    def __repr__(self) -> str:
+        traits = ["calibrated" if any(self._data.calibrations) else "unmitigated"]
+        traits += ["PEC"] * any(record.insertions is not None for record in self._data.records)
+        return (
+            f"ClassicalShadow({self._data.scheme.family}, qubits={len(self.qubits)}, "
+            f"settings={self.num_settings}, shots={self.num_shots}, {', '.join(traits)})"
+        )
+
+    def with_calibration(self, calibration: Calibration | None) -> "ClassicalShadow":
+        """The same data under another calibration. None leaves the measurement uncorrected."""
+        if not isinstance(calibration, Calibration | None):
+            raise TypeError(f"Give a Calibration or None, not {type(calibration).__name__}.")
+        calibrations = (calibration,) * len(self._data.records)
+        return ClassicalShadow(replace(self._data, calibrations=calibrations), self._register)
+
+    def expectation(
+        self,
+        observables: Any,
+        method: str = "hits",
+        *,
+        qubits: Iterable[int] | None = None,
+        num_groups: int = 10,
+        layout: str | None = None,
+    ) -> Estimate:
+        """Estimate one observable, or an array of them.
+
+        Args:
+            observables: Labels, Paulis, sums, projectors or Hermitian matrices, in Qiskit order.
+            method: ``"hits"`` averages each term over the settings that hit it. ``"mean"`` and
+                ``"median_of_means"`` are the estimators of the papers.
+            qubits: The qubits on which a narrower observable acts, its qubit 0 first.
+            num_groups: The number of groups for the median of means.
+            layout: ``"logical"`` or ``"device"``, for when both have the same width.
+        """
+        sums, shape = read_observables(observables)
+        sums = self._register.on_columns(sums, self.device_qubits, qubits, layout)
+        found = self._expectations(sums, method, num_groups)
+        values, stds = found.values.reshape(shape), found.budget.std().reshape(shape)
+        return Estimate(values, stds) if shape else Estimate(float(values), float(stds))
+
+    def _expectations(self, sums: PauliSums, method: str, num_groups: int) -> Expectations:
+        found = expectation.expectations(self._data, sums, method, num_groups)
+        unhit = sums.letters[found.means.hits == 0]
+        expectation.warn_of_unhit(self._data, unhit, self.qubits, self.num_qubits)
+        return found
+
+    def density_matrix(
+        self, qubits: Iterable[int], *, physical: bool = False
+    ) -> DensityMatrixEstimate:
+        """The reduced state of some qubits, the first of them the least significant.
+
+        The raw estimate is unbiased, but may have negative eigenvalues. With ``physical`` it is
+        projected to the nearest state, which biases it.
+        """
+        entries = expectation.density_entries(self._register.columns(qubits), len(self.qubits))
+        return expectation.density_matrix(self._expectations(entries, "hits", 1), physical)
+
+    def fidelity(self, target: Any, method: str = "auto") -> Estimate:
+        """The fidelity with a pure state of the measured qubits.
+
+        Args:
+            target: A circuit, ``Clifford``, ``StabilizerState`` or ``Statevector``.
+            method: ``"mean"`` is the estimator of the papers. ``"hits"`` averages the terms of a
+                target with at most 1,024 Paulis over their hits, where they have enough.
+                ``"auto"`` is ``"mean"`` for global Cliffords, and ``"hits"`` otherwise.
+        """
+        state = read_target(target)
+        if state.num_qubits != len(self.qubits):
+            raise ValueError(
+                f"The target has {state.num_qubits} qubits, but the shadow measured "
+                f"{len(self.qubits)}. Give the logical state, not a transpiled circuit."
+            )
+        return fidelity(self._data, state, method)
+
+    def purity(self, qubits: Iterable[int] | None = None, method: str = "auto") -> Estimate:
+        """The purity ``tr(ρ²)`` of some qubits, or of all.
+
+        ``"hamming"`` pairs the shots within each setting. ``"auto"`` pairs different settings,
+        unless there are too few of them and no noise is being corrected.
+        """
+        return entropy.purity(self._data, self._register.columns(qubits), method)
+
+    def renyi_entropy(self, qubits: Iterable[int] | None = None, method: str = "auto") -> Estimate:
+        """The Rényi entropy of order 2, in bits."""
+        return entropy.entropy_sum(self._data, [self._register.columns(qubits)], [1], method)
+
+    def mutual_information(
+        self, a: Iterable[int], b: Iterable[int], method: str = "auto"
+    ) -> Estimate:
+        """The Rényi-2 mutual information ``S(a) + S(b) - S(ab)``, in bits."""
+        first, second = self._register.columns(a), self._register.columns(b)
+        if set(first) & set(second):
+            raise ValueError("The two sets of qubits overlap. Give disjoint sets.")
+        return entropy.entropy_sum(self._data, [first, second, first + second], [1, 1, -1], method)
+
+    def overlap(self, other: "ClassicalShadow", qubits: Iterable[int] | None = None) -> Estimate:
+        """The overlap ``tr(ρσ)`` with the state of another shadow, on some qubits or on all."""
+        if not isinstance(other, ClassicalShadow):
+            raise TypeError("overlap takes another shadow. For a known state use fidelity.")
+        if qubits is None and self.qubits != other.qubits:
+            raise ValueError("The shadows measured different qubits. Name the qubits to compare.")
+        named = self.qubits if qubits is None else check_qubits(qubits)
+        if not named:
+            raise ValueError("Name at least one qubit.")
+        mine, theirs = ([r.key for r in shadow._data.records] for shadow in (self, other))
+        if mine == theirs and self._data.calibrations == other._data.calibrations:
+            return self.purity(named)
+        if set(mine) & set(theirs):
+            raise ValueError(
+                "The shadows share data, which would bias their overlap. Use separate runs, "
+                "or purity for a single state."
+            )
+        columns = self._register.columns(named), other._register.columns(named)
+        return Estimate(*quadratic.overlap(self._data, columns[0], other._data, columns[1]))
+
+
+def _encode(data: ShadowData, register: Register) -> dict[str, Any]:
+    distinct = list(dict.fromkeys(c for c in data.calibrations if c is not None))
+    return {
+        "register": asdict(register),
+        "device_qubits": data.device_qubits,
+        "records": [storage.encode_record(record) for record in data.records],
+        "calibrations": [encode_calibration(calibration) for calibration in distinct],
+        "calibration_of_record": [c and distinct.index(c) for c in data.calibrations],
+    }
+
+
+def _decode(content: dict[str, Any]) -> ClassicalShadow:
+    records = storage.decode_records(content["records"])
+    distinct = [decode_calibration(part) for part in content["calibrations"]]
+    calibrations = tuple(i if i is None else distinct[i] for i in content["calibration_of_record"])
+    saved = content["register"]
+    width, device_width = check_integer("num_qubits", saved["num_qubits"]), saved["device_width"]
+    register = Register(width, check_qubits(saved["qubits"], width), device_width)
+    data = ShadowData(records, calibrations, check_qubits(content["device_qubits"], device_width))
+    require(len(calibrations) == len(records), "list of calibrations")
+    require(len(register.qubits) == len(data.device_qubits) == data.scheme.num_qubits, "qubits")
+    return ClassicalShadow(data, register)

@@ -1,0 +1,67 @@
+"""How records and fitted frames are laid out in a file. ``docs/file-format.md`` describes it."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..core.archive import require
+from ..core.messages import check_integer, check_qubits
+from ..ensembles.settings import Scheme, Settings
+from ..pec.insertions import decode_insertions, encode_insertions
+from .record import Record
+from .tensor_train import TensorTrainFrame
+
+
+def encode_record(record: Record) -> dict[str, Any]:
+    settings = record.settings
+    return {
+        "scheme": asdict(settings.scheme),
+        "gates": settings.gates,
+        "active": settings.active,
+        "uniform": settings.uniform,
+        "outcomes": record.bits.view(bool),
+        "pec": None if record.insertions is None else encode_insertions(record.insertions),
+    }
+
+
+def decode_records(contents: list[dict[str, Any]]) -> tuple[Record, ...]:
+    records = tuple(_decode_record(content) for content in contents)
+    require(len({record.settings.scheme for record in records}) == 1, "list of records")
+    return records
+
+
+def _decode_record(content: dict[str, Any]) -> Record:
+    scheme = _decode_scheme(content["scheme"])
+    gates, active, bits = content["gates"], content["active"], content["outcomes"]
+    require(bits.dtype == bool and bits.size and bits.shape[2:] == (scheme.num_qubits,), "outcomes")
+    shape = (len(bits), scheme.num_gates)
+    if gates.dtype == np.uint8:
+        require(gates.shape == shape and gates.max() < 24, "Clifford indices")
+    else:
+        require(gates.shape == (*shape, 3) and np.isfinite(gates).all(), "gate angles")
+    require(active is None or active.shape == (len(bits), len(scheme.slots)), "active slots")
+    pec = content["pec"]
+    insertions = None if pec is None else decode_insertions(pec, len(bits), scheme.num_qubits)
+    settings = Settings(scheme, gates, active, bool(content["uniform"]))
+    return Record(settings, bits.view(np.uint8), insertions)
+
+
+def _decode_scheme(content: dict[str, Any]) -> Scheme:
+    width = check_integer("num_qubits", content["num_qubits"])
+    slots = tuple((a, b) for a, b in (check_qubits(pair, width) for pair in content["slots"]))
+    chain = check_qubits(content["chain"], width)
+    blocks = tuple(check_qubits(block, width) for block in content["blocks"])
+    require(not slots or width in (len(chain), sum(map(len, blocks))), "scheme")
+    return Scheme(str(content["family"]), width, slots, chain, blocks)
+
+
+def encode_frame(frame: TensorTrainFrame) -> dict[str, Any]:
+    return {"lefts": frame.lefts, "rights": frame.rights, "shifts": frame.shifts}
+
+
+def decode_frame(content: dict[str, Any], scheme: Scheme) -> TensorTrainFrame:
+    frame = TensorTrainFrame(scheme, content["lefts"], content["rights"], content["shifts"])
+    probe = frame.attenuations(np.ones((1, scheme.num_qubits), bool))
+    require(np.isfinite(probe.variances).all(), "tensor train")
+    return frame

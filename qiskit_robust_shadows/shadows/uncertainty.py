@@ -1,0 +1,166 @@
+"""Error propagation in which the setting, not the shot, is the independent unit.
+
+Every estimate is linearised into one contribution for each setting that it rests on, of the state
+or of a calibration. Contributions from the same data are added before they are squared, which
+accounts for all covariance between terms, and between estimates that share a calibration.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array, batches
+from .readers.tally import Moments
+from .record import Record
+
+Source = Literal["state", "calibration", "noise"]
+
+# Past this many term-shot pairs, the covariance of well-measured terms is read from a sample.
+_EXACT_PAIRS = 10**9
+_SAMPLE_SETTINGS = 2**16
+_WELL_MEASURED = 300
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error. Both are arrays when several were asked for."""
+
+    value: float | Array
+    std: float | Array
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value) == 0:
+            return f"Estimate({self.value:.6g} ± {self.std:.2g})"
+        value, std = (np.array2string(np.asarray(part), precision=4, threshold=8) for part in self)
+        return f"Estimate(value={value}, std={std})"
+
+
+@dataclass(frozen=True)
+class Form:
+    """Contributions ``weights @ (on_y * y - on_h * h - offset)`` of one record's settings."""
+
+    record: Record
+    terms: Array
+    weights: sparse.csr_array
+    on_y: Array
+    on_h: Array
+    offset: Array
+    moments: Moments
+
+    def contributions(self, rows: Array) -> Array:
+        """Return (rows, settings) contributions."""
+        block = self.weights[rows]
+        used = np.unique(block.indices)
+        weights = block[:, used].toarray()
+        totals = np.repeat(-(weights @ self.offset[used])[:, None], len(self.record), axis=1)
+        self.record.reader.add_to(
+            totals, self.terms[used], weights * self.on_y[used], weights * self.on_h[used]
+        )
+        return totals
+
+    def term_variances(self) -> Array:
+        return self.moments.squares(self.on_y, self.on_h, self.offset, len(self.record))
+
+    def variances(self, rows: Array) -> Array:
+        """Return the sum of squared contributions for each of some rows."""
+        count = len(self.record)
+        large = self.weights[rows].nnz * count > _EXACT_PAIRS and count > 2 * _SAMPLE_SETTINGS
+        if not (large and self.record.has_plain_parities):
+            return (self.contributions(rows) ** 2).sum(axis=1)
+        # A term with few hits, or few outcomes of the rarer sign, could be missed by the sample.
+        rarer = (self.moments.h - abs(self.moments.y)) / 2 * self.record.shots
+        common = np.minimum(rarer, self.moments.h) >= _WELL_MEASURED
+        rare = ~common & (self.term_variances() > 0)
+        exact = replace(self, weights=scale_columns(self.weights, rare)).contributions(rows)
+        sample = np.sort(np.random.default_rng(0).choice(count, _SAMPLE_SETTINGS, replace=False))
+        part = replace(
+            self, record=self.record[sample], weights=scale_columns(self.weights, common)
+        )
+        sampled = part.contributions(rows)
+        rest = (sampled * (sampled + 2 * exact[:, sample])).sum(axis=1) * count / len(sample)
+        return np.maximum((exact**2).sum(axis=1) + rest, 0)
+
+
+def scale_columns(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
+    """Multiply each column by its factor, and drop the zeros that result."""
+    entries = (matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr)
+    scaled = sparse.csr_array(entries, shape=matrix.shape, copy=True)
+    scaled.eliminate_zeros()
+    return scaled
+
+
+@dataclass
+class _Shared:
+    forms: list[Form] = field(default_factory=list)
+    vectors: list[Array] = field(default_factory=list)
+
+
+class ErrorBudget:
+    """Collects what makes some estimates uncertain, by source.
+
+    Attributes:
+        floors: Variances that the result may not fall below, since few shots can agree by chance.
+        extras: Variances that are added as they are.
+        unknown: The range of whatever was not measured at all.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.floors: dict[Source, Array] = defaultdict(lambda: np.zeros(count))
+        self.extras: dict[Source, Array] = defaultdict(lambda: np.zeros(count))
+        self.unknown = np.zeros(count)
+        self._scatter: dict[Source, Array] = {}
+        self._shared: dict[Source, dict[Hashable, _Shared]] = defaultdict(
+            lambda: defaultdict(_Shared)
+        )
+
+    def add_form(self, source: Source, form: Form) -> None:
+        self._shared[source][form.record].forms.append(form)
+
+    def add_vectors(self, source: Source, data: Record | str, vectors: Array) -> None:
+        """Add (estimates, units) contributions from a record, or from other data with a key."""
+        self._shared[source][data].vectors.append(vectors)
+
+    def scatter(self, source: Source) -> Array:
+        """The variance that the data show, before the floor. Read it once all is entered."""
+        if source not in self._scatter:
+            self._scatter[source] = self._measure(source)
+        return self._scatter[source]
+
+    def variance(self, source: Source) -> Array:
+        return np.maximum(self.scatter(source), self.floors[source])
+
+    def _measure(self, source: Source) -> Array:
+        groups = self._shared[source]
+        merged: dict[Hashable, _Shared] = defaultdict(_Shared)
+        for data, shared in groups.items():
+            # Hashing a record takes time, and is needed only to compare it with others.
+            key = data.key if isinstance(data, Record) and len(groups) > 1 else data
+            merged[key].forms += shared.forms
+            merged[key].vectors += shared.vectors
+        return self.extras[source] + sum(self._squares(shared) for shared in merged.values())
+
+    def std(self) -> Array:
+        sources: tuple[Source, ...] = ("state", "calibration", "noise")
+        return np.sqrt(sum(self.variance(source) for source in sources) + self.unknown**2)
+
+    def _squares(self, shared: _Shared) -> Array:
+        if len(shared.forms) != 1 or shared.vectors:
+            rows = np.arange(self.count)
+            return np.concatenate(
+                [self._joint(shared, rows[block]) for block in batches(self.count, 16)]
+            )
+        form = shared.forms[0]
+        squares = form.weights.power(2) @ form.term_variances()
+        sums = np.flatnonzero(np.diff(form.weights.indptr) > 1)
+        for block in batches(len(sums), min(16, 2**23 // len(form.record))):
+            squares[sums[block]] = form.variances(sums[block])
+        return squares
+
+    @staticmethod
+    def _joint(shared: _Shared, rows: Array) -> Array:
+        parts = [form.contributions(rows) for form in shared.forms]
+        return (np.sum(parts + [vectors[rows] for vectors in shared.vectors], 0) ** 2).sum(axis=1)
