@@ -1,0 +1,206 @@
+"""Makes a user's circuit ready for a device, changing as little as possible."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import ClassicalRegister, Delay, Gate
+from qiskit.circuit.library import Initialize, StatePreparation, get_standard_gate_name_mapping
+from qiskit.transpiler import Target, TranspilerError
+from qiskit.utils import apply_prefix
+
+from ..core.arrays import Array
+from ..core.caching import digest
+from ..core.entanglers import GATES
+from .device import Device, restrict_target, unroll
+from .fingerprint import fingerprint
+
+_STANDARD = get_standard_gate_name_mapping()
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A circuit that the device can run.
+
+    Attributes:
+        circuit: It, still with the user's parameters and without final measurements.
+        places: The device qubit on which each of the user's qubits ends.
+        names: The names of the user's parameters, in the order of their values.
+        key: The fingerprint of the user's circuit.
+    """
+
+    circuit: QuantumCircuit
+    places: tuple[int, ...]
+    names: tuple[str, ...]
+    key: str
+
+    @cached_property
+    def device_key(self) -> str:
+        """The fingerprint of what really runs."""
+        return digest(fingerprint(self.circuit), self.names)
+
+    def bind(self, values: Array) -> QuantumCircuit:
+        """Bind here and not in the sampler, where Aer gets some gates wrong and names can clash."""
+        by_name = dict(zip(self.names, values.tolist(), strict=True))
+        return self.circuit.assign_parameters([by_name[p.name] for p in self.circuit.parameters])
+
+
+def final_measurements(circuit: QuantumCircuit) -> set[int]:
+    """The positions of the measurements that nothing follows or depends on."""
+    if "measure" not in circuit.count_ops():
+        return set()
+    busy: set[object] = set()
+    final = set()
+    for position in reversed(range(len(circuit.data))):
+        instruction = circuit.data[position]
+        bits = instruction.qubits + instruction.clbits
+        if instruction.name == "measure" and busy.isdisjoint(bits):
+            final.add(position)
+        elif instruction.name not in ("barrier", "delay"):
+            busy.update(circuit.clbits if instruction.name == "store" else bits)
+    return final
+
+
+def compile_circuit(
+    circuit: QuantumCircuit, key: str, device: Device, *, on_path: bool, for_pec: bool
+) -> Compiled:
+    """Leave a circuit that fits as it is, and transpile any other.
+
+    Args:
+        circuit: The user's circuit, which is not changed.
+        key: Its fingerprint.
+        device: Where it is to run.
+        on_path: Whether to prefer a layout in which consecutive qubits are coupled.
+        for_pec: Whether cx, cz and ecr are the only gates allowed on several qubits.
+    """
+    names = tuple(parameter.name for parameter in circuit.parameters)
+    body = _without_final_measurements(circuit)
+    places: Sequence[int] = range(body.num_qubits)
+    if for_pec and not device.entanglers:
+        raise ValueError("PEC needs a device with cx, cz or ecr gates. Set pec=False.")
+    try:
+        if device.target is None:
+            body = _for_any_coupling(body, device, for_pec)
+        else:
+            body, places = _for_target(body, device.target, on_path, for_pec)
+    except TranspilerError as error:
+        raise ValueError(f"The circuit cannot be transpiled for this device: {error}") from error
+    return Compiled(body, tuple(places), names, key)
+
+
+def _without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
+    final = final_measurements(circuit)
+    kept = [item for position, item in enumerate(circuit.data) if position not in final]
+    while kept and kept[-1].name == "barrier":
+        kept.pop()
+    classical = any(item.clbits or item.name == "store" for item in kept)
+    stripped = circuit.copy_empty_like() if classical else QuantumCircuit(circuit.qubits)
+    for item in kept:
+        stripped.append(item)
+    return _plain_copy(stripped, circuit.num_qubits)
+
+
+def _plain_copy(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
+    """Copy without metadata or layout, and with registers whose names no sampler minds."""
+    plain = QuantumCircuit(width, name="shadow")
+    if circuit.num_clbits:
+        plain.add_register(ClassicalRegister(circuit.num_clbits, "circuit_bits"))
+    plain.compose(circuit, range(circuit.num_qubits), range(circuit.num_clbits), inplace=True)
+    plain.global_phase = 0
+    return plain
+
+
+def _allowed_in_pec(name: str) -> bool:
+    gate = _STANDARD.get(name)
+    return name in GATES or (gate.num_qubits < 2 if gate else name not in ("initialize", "unitary"))
+
+
+def _for_any_coupling(body: QuantumCircuit, device: Device, for_pec: bool) -> QuantumCircuit:
+    operations = device.operations
+    if for_pec:
+        # New gates should be the device's own, but the user's stay what they are.
+        spare = set(device.entanglers[1:]) - body.count_ops().keys()
+        singles = {name for name in operations if _allowed_in_pec(name)} - spare
+        operations = frozenset(
+            n for n in singles if not n.startswith(("mc", "pauli", "diagonal", "multiplexer"))
+        )
+    elif device.is_ideal:
+        body = _with_direct_preparation(body)
+    return unroll(body, operations) if _needs_unrolling(body, operations) else body
+
+
+def _needs_unrolling(circuit: QuantumCircuit, operations: frozenset[str]) -> bool:
+    return circuit.has_control_flow_op() or not circuit.count_ops().keys() <= operations | {
+        "barrier"
+    }
+
+
+def _with_direct_preparation(body: QuantumCircuit) -> QuantumCircuit:
+    """An ideal simulator can write amplitudes directly, where gates would take 2^n steps."""
+    for first in body.data[:1]:
+        plain = first.name == "state_preparation" and type(first.operation) is StatePreparation
+        if plain and len(first.params) == 2 ** len(first.qubits):
+            body.data[0] = first.replace(operation=Initialize(first.params, normalize=True))
+    return body
+
+
+def _for_target(
+    body: QuantumCircuit, target: Target, on_path: bool, for_pec: bool
+) -> tuple[QuantumCircuit, Sequence[int]]:
+    if body.num_qubits > target.num_qubits:
+        raise ValueError(
+            f"The circuit has {body.num_qubits} qubits, but the device only {target.num_qubits}."
+        )
+    if for_pec:
+        target = restrict_target(target, lambda name, qubits: len(qubits) < 2 or name in GATES)
+    places: Sequence[int] = range(body.num_qubits)
+    if not _fits(body, target, places):
+        layout = None
+        if on_path and body.num_qubits < target.num_qubits:
+            hinted = body.copy()
+            for pair in pairwise(places):
+                hinted.cz(*pair)
+            layout = _transpile(hinted, target, None).layout.initial_index_layout(True)
+        body = _transpile(body, target, layout)
+        places = body.layout.final_index_layout() if body.layout else places
+    return _aligned(_plain_copy(body, target.num_qubits), target), places
+
+
+def _transpile(circuit: QuantumCircuit, target: Target, layout: list[int] | None) -> QuantumCircuit:
+    # The fixed seed makes a resumed run compile to the same circuit.
+    return transpile(
+        circuit, target=target, initial_layout=layout, optimization_level=1, seed_transpiler=0
+    )
+
+
+def _fits(circuit: QuantumCircuit, target: Target, places: Sequence[int]) -> bool:
+    place = dict(zip(circuit.qubits, places, strict=True))
+    for item in circuit.data:
+        qubits = tuple(place[qubit] for qubit in item.qubits)
+        if item.name in ("barrier", "store"):
+            continue
+        if not target.instruction_supported(item.name, qubits):
+            return False
+        blocks = item.operation.blocks if item.is_control_flow() else ()
+        # A custom gate may bear a standard gate's name and do something else.
+        impostor = isinstance(_STANDARD.get(item.name), Gate) and not item.is_standard_gate()
+        if impostor or not all(_fits(block, target, qubits) for block in blocks):
+            return False
+    return True
+
+
+def _aligned(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """Round delays to the device's timing grid."""
+    if target.dt is None or "delay" not in circuit.count_ops():
+        return circuit
+    grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
+    for position, item in enumerate(circuit.data):
+        if item.name == "delay" and isinstance(length := item.params[0], int | float):
+            unit = item.operation.unit
+            steps = length if unit == "dt" else apply_prefix(length, unit) / target.dt
+            if abs(steps - (rounded := round(steps / grid) * grid)) > 1e-6:
+                circuit.data[position] = item.replace(operation=Delay(rounded))
+    return circuit

@@ -1,0 +1,162 @@
+"""What a circuit must look like to run somewhere: gates, couplings and timing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import CONTROL_FLOW_OP_NAMES
+from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.transpiler import PassManager, Target
+from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
+from scipy.sparse import csgraph
+
+from ..core.arrays import Array
+from ..core.entanglers import GATES
+
+_UNCOMMON = {
+    "c3sx",
+    "cs",
+    "csdg",
+    "ch",
+    "dcx",
+    "iswap",
+    "rccx",
+    "rcccx",
+    "xx_minus_yy",
+    "xx_plus_yy",
+}
+#: What a sampler of unknown make is assumed to run. Qiskit's and Aer's samplers all do.
+COMMON_OPERATIONS = frozenset(
+    get_standard_gate_name_mapping().keys() - _UNCOMMON - {"global_phase"}
+    | {"initialize", "unitary", "kraus", "quantum_channel", "set_statevector", "store"}
+    | CONTROL_FLOW_OP_NAMES
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """The constraints of a backend or sampler.
+
+    Attributes:
+        operations: The names of the instructions that it runs.
+        target: Its target, if its qubits are coupled by a map. Otherwise all pairs are coupled.
+        noisy: The names of gates known to carry noise. Of several entangling gates that a
+            simulator accepts, these stand for the real one.
+        rep_delay: The seconds between two shots.
+        is_ideal: Whether it is known to have no noise.
+    """
+
+    operations: frozenset[str] = COMMON_OPERATIONS
+    target: Target | None = None
+    noisy: frozenset[str] = frozenset()
+    rep_delay: float = 0.0
+    is_ideal: bool = False
+
+    @cached_property
+    def entanglers(self) -> list[str]:
+        """Its two-qubit Clifford gates, the preferred first."""
+        offered = [name for name in GATES if name in self.operations]
+        return sorted(offered, key=lambda name: name not in self.noisy)
+
+    def width_for(self, qubits: Sequence[int]) -> int:
+        """The width of a circuit that uses these qubits."""
+        return max(qubits) + 1 if self.target is None else self.target.num_qubits
+
+    def supports(self, name: str, qubits: tuple[int, ...]) -> bool:
+        if self.target is None:
+            return name in self.operations
+        return self.target.instruction_supported(name, qubits)
+
+    def check_measurable(self, qubits: Sequence[int]) -> None:
+        if self.target is None:
+            return
+        width = self.target.num_qubits
+        if faulty := [q for q in qubits if q >= width or not self.supports("measure", (q,))]:
+            raise ValueError(
+                f"Qubits {faulty} are faulty or absent on this {width}-qubit device, so they "
+                "cannot be measured. Lay the circuit out on other qubits."
+            )
+
+    def entangler_for(self, a: int, b: int) -> tuple[str, bool]:
+        """The gate to use on a coupled pair, and whether it runs from ``b`` to ``a``."""
+        for name in self.entanglers:
+            for backwards in (False, True):
+                if self.supports(name, (b, a) if backwards else (a, b)):
+                    return name, backwards
+        return "cz", False  # translated later
+
+    @cached_property
+    def _routes(self) -> tuple[Array, Array]:
+        assert self.target is not None
+        coupled = np.zeros((self.target.num_qubits,) * 2)
+        for name in self.target.operation_names - CONTROL_FLOW_OP_NAMES:
+            for qubits, properties in self.target[name].items():
+                # Devices mark a broken coupling by an error of 1.
+                if qubits and len(qubits) == 2 and (getattr(properties, "error", 0) or 0) < 1:
+                    coupled[qubits] = 1
+        return csgraph.shortest_path(coupled, directed=False, return_predecessors=True)
+
+    def distances(self, qubits: Sequence[int]) -> Array:
+        """How many couplings lie between each two of these qubits."""
+        if self.target is None:
+            return 1 - np.eye(len(qubits))
+        return self._routes[0][np.ix_(qubits, qubits)]
+
+    def route(self, a: int, b: int) -> list[int]:
+        """A shortest path from ``a`` to ``b``."""
+        if self.target is None:
+            return [a, b]
+        path = [a]
+        while path[-1] != b:
+            path.append(int(self._routes[1][b, path[-1]]))
+        return path
+
+    def neighbours(self, qubits: Sequence[int]) -> list[tuple[int, int]]:
+        """The coupled pairs among sorted qubits. Without a map, those next in number."""
+        if self.target is None:
+            return list(pairwise(qubits))
+        return [
+            (qubits[i], qubits[j]) for i, j in np.argwhere(np.triu(self.distances(qubits) == 1))
+        ]
+
+    def translate(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """Rewrite a circuit in the device's gates, on the same qubits."""
+        if circuit.count_ops().keys() <= self.operations | {"barrier"}:
+            return circuit
+        if self.target is None:
+            return unroll(circuit, self.operations)
+        return transpile(
+            circuit,
+            target=self.target,
+            initial_layout=list(range(circuit.num_qubits)),
+            routing_method="none",
+            optimization_level=0,
+        )
+
+
+def unroll(circuit: QuantumCircuit, operations: frozenset[str]) -> QuantumCircuit:
+    """Decompose whatever is not among ``operations``, and change nothing else."""
+    basis, library = sorted(operations), SessionEquivalenceLibrary
+    synthesis = HighLevelSynthesis(basis_gates=basis, equivalence_library=library)
+    return PassManager([synthesis, BasisTranslator(library, basis)]).run(circuit)
+
+
+def restrict_target(target: Target, keep: Callable[[str, tuple[int, ...]], bool]) -> Target:
+    """Copy a target with only the instructions for which ``keep(name, qubits)`` holds."""
+    smaller = Target(
+        num_qubits=target.num_qubits,
+        dt=target.dt,
+        qubit_properties=target.qubit_properties,
+        **vars(target.timing_constraints()),
+    )
+    for name in target.operation_names:
+        operation = target.operation_from_name(name)
+        if isinstance(operation, type):
+            smaller.add_instruction(operation, name=name)
+        elif kept := {q: p for q, p in target[name].items() if q is None or keep(name, q)}:
+            smaller.add_instruction(operation, kept, name=name)
+    return smaller

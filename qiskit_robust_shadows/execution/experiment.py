@@ -1,0 +1,117 @@
+"""A state, some settings to measure it in, and room for the outcomes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..core.arrays import Array
+from ..core.caching import digest
+from ..ensembles.settings import Settings
+from .template import Measurement
+
+
+class Preparation(ABC):
+    """The circuit before the measurement, which may differ between settings by its parameters."""
+
+    @property
+    @abstractmethod
+    def circuit(self) -> QuantumCircuit: ...
+
+    @property
+    @abstractmethod
+    def key(self) -> str:
+        """Equal, in any process, only for equal preparations."""
+
+    def values(self, rows: slice) -> Array:
+        """The circuit's parameters for some settings."""
+        return np.zeros((rows.stop - rows.start, 0))
+
+    def last_gates(self, rows: slice) -> Array | None:
+        """One-qubit gates that the circuit leaves for the measurement to apply."""
+        return None
+
+
+class FixedState(Preparation):
+    """The same bound circuit for every setting, built when it is first needed."""
+
+    def __init__(self, key: str, build: Callable[[], QuantumCircuit]) -> None:
+        self._key, self._build = key, build
+
+    @cached_property
+    def circuit(self) -> QuantumCircuit:
+        return self._build()
+
+    @property
+    def key(self) -> str:
+        return self._key
+
+
+ALL_ZEROS = FixedState("all zeros", QuantumCircuit)
+
+
+class Size(NamedTuple):
+    """An experiment's rows, the shots of each, and the numbers sent for each."""
+
+    rows: int
+    shots: int
+    payload: int
+
+
+@dataclass(eq=False)
+class Experiment:
+    """Rows to run, each one setting.
+
+    Attributes:
+        bits: The outcomes as (rows, shots, columns), filled in as jobs finish.
+        received: How many shots of each row have arrived.
+    """
+
+    preparation: Preparation
+    measurement: Measurement
+    settings: Settings
+    shots: int
+
+    def __post_init__(self) -> None:
+        shape = (len(self.settings), self.shots, self.settings.scheme.num_qubits)
+        self.bits: Array = np.zeros(shape, np.uint8)
+        self.received: Array = np.zeros(len(self.settings), int)
+
+    @property
+    def is_one_template(self) -> bool:
+        return self.settings.active is None
+
+    @property
+    def size(self) -> Size:
+        scheme, prefix = self.settings.scheme, self.preparation.circuit
+        payload = prefix.num_parameters + 3 * scheme.num_gates
+        if not self.is_one_template:
+            payload += 5 * (len(prefix.data) + scheme.num_gates)  # the circuit itself travels
+        return Size(len(self.settings), self.shots, payload)
+
+    @cached_property
+    def key(self) -> str:
+        settings, qubits = self.settings, self.measurement.qubits
+        return digest(
+            self.preparation.key, qubits, settings.scheme, settings.gates, settings.active
+        )
+
+    def circuits(self, rows: slice) -> list[QuantumCircuit]:
+        """The one template, or else a circuit for each of these rows."""
+        prefix = self.preparation.circuit
+        if self.is_one_template:
+            return [self.measurement.template(prefix)]
+        lead = self.preparation.last_gates(rows)
+        return self.measurement.circuits(prefix, self.settings[rows], lead)
+
+    def values(self, rows: slice) -> Array:
+        """The parameters of these rows."""
+        values = self.preparation.values(rows)
+        if not self.is_one_template:
+            return values
+        lead = self.preparation.last_gates(rows)
+        return np.hstack([values, self.measurement.values(self.settings[rows], lead)])

@@ -1,0 +1,69 @@
+"""A digest of what a circuit does, for caches and checkpoints. It is alike in every process."""
+
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, Instruction
+from qiskit.circuit.library import Initialize, StatePreparation, UnitaryGate
+from qiskit.quantum_info import Clifford
+
+from ..core.caching import digest
+
+# Their parameters say all, and their definitions can take minutes to synthesise.
+_DEFINED_BY_PARAMETERS = (Initialize, StatePreparation, UnitaryGate)
+
+
+def fingerprint(circuit: QuantumCircuit) -> str:
+    """Equal fingerprints mean equal instructions, whatever the names and metadata."""
+    return digest(*_describe(circuit))
+
+
+def _describe(circuit: QuantumCircuit) -> Iterator[Any]:
+    index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
+    rows: list[Any] = []
+    for instruction in circuit.data:
+        bits = [index[bit] for bit in instruction.qubits + instruction.clbits]
+        if instruction.is_standard_gate():
+            rows.append(
+                (instruction.name, instruction.label, bits, list(map(str, instruction.params)))
+            )
+        else:
+            rows.append((bits, digest(*_describe_operation(instruction.operation, index))))
+    yield circuit.num_qubits, [[index[bit] for bit in register] for register in circuit.cregs]
+    yield rows
+
+
+def _describe_operation(operation: Any, index: dict[Any, int]) -> Iterator[Any]:
+    yield type(operation).__qualname__, operation.name
+    if isinstance(operation, Clifford):
+        yield operation.tableau
+    elif isinstance(operation, AnnotatedOperation):
+        yield operation.modifiers
+        yield from _describe_operation(operation.base_op, index)
+    elif not isinstance(operation, Instruction):
+        yield uuid.uuid4()  # nothing is known about it, so it equals nothing
+    else:
+        yield operation.label, getattr(operation, "unit", None)
+        for parameter in operation.params:
+            if isinstance(parameter, QuantumCircuit):
+                yield from _describe(parameter)
+            else:
+                is_array = isinstance(parameter, np.ndarray | list) or hasattr(parameter, "data")
+                yield np.asarray(parameter, complex) if is_array else str(parameter)
+        if isinstance(operation, ControlFlowOp) or operation.name == "store":
+            yield from _describe_conditions(operation, index)
+        elif not isinstance(operation, _DEFINED_BY_PARAMETERS) and operation.definition is not None:
+            # A controlled gate inside is already spelt out, so the global phase cannot matter.
+            yield from _describe(operation.definition)
+
+
+def _describe_conditions(operation: Any, index: dict[Any, int]) -> Iterator[Any]:
+    for name in ("condition", "target", "lvalue", "rvalue"):
+        value = getattr(operation, name, None)
+        parts = value if isinstance(value, tuple) else (value,)
+        yield [index[part] if isinstance(part, Clbit) else part for part in parts]
+    if hasattr(operation, "cases_specifier"):
+        yield [labels for labels, _ in operation.cases_specifier()]

@@ -1,0 +1,31 @@
+"""Turns the ``mode`` argument of a primitive into a runner."""
+
+import sys
+from typing import Any
+
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit_aer import AerSimulator
+
+from .aer import AerRunner
+from .runner import Runner
+from .samplers import SamplerRunner
+
+
+def runner_for(mode: Any) -> Runner:
+    # Whoever has a Runtime object, or an open session, has imported Runtime already.
+    if "qiskit_ibm_runtime" in sys.modules:
+        from . import runtime
+
+        if (runner := runtime.runner_for(mode)) is not None:
+            return runner
+    if mode is None or isinstance(mode, AerSimulator):
+        return AerRunner(mode or AerSimulator())
+    if isinstance(mode, BackendV2):
+        return SamplerRunner(BackendSamplerV2(backend=mode))
+    if isinstance(mode, BaseSamplerV2):
+        return SamplerRunner(mode)
+    raise TypeError(
+        "mode must be None, a BackendV2, an IBM Runtime Session or Batch, or a BaseSamplerV2, "
+        f"not {type(mode).__name__}. Options go in the second argument, options=."
+    )

@@ -1,0 +1,65 @@
+"""Aer noise models for only the qubits in use. A whole device's takes seconds on every job."""
+
+import copy
+import warnings
+from collections.abc import Set
+from typing import Any
+
+from qiskit.providers import BackendV2, Options
+from qiskit.transpiler import Target
+from qiskit_aer.noise import NoiseModel
+
+from ..core.caching import digest
+from .device import restrict_target
+
+
+class _TargetOnly(BackendV2):
+    """Carries a target to ``NoiseModel.from_backend``."""
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(name="target only")
+        self._own_target = target
+
+    @property
+    def target(self) -> Target:
+        return self._own_target
+
+    @property
+    def max_circuits(self) -> None:
+        return None
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        return Options()
+
+    def run(self, run_input: Any, **options: Any) -> Any:
+        raise TypeError("This backend only describes a device.")
+
+
+def model_from_target(target: Target, qubits: Set[int]) -> NoiseModel:
+    """Aer's standard model of a device, for the instructions within some qubits."""
+    smaller = restrict_target(target, lambda _, where: qubits >= set(where))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="qiskit_aer")  # such as T2 above 2 T1
+        return NoiseModel.from_backend(_TargetOnly(smaller))
+
+
+def trimmed_model(model: NoiseModel, qubits: Set[int]) -> NoiseModel:
+    """Copy a model without the errors of gates outside some qubits."""
+    # Aer has no public way to edit a model. If these attributes go, only the speed goes with them.
+    if not {"_local_quantum_errors", "_local_readout_errors"} <= vars(model).keys():
+        return model
+
+    def within(errors: dict[tuple[int, ...], Any]) -> dict[tuple[int, ...], Any]:
+        return {where: error for where, error in errors.items() if qubits >= set(where)}
+
+    smaller = copy.copy(model)
+    smaller._local_quantum_errors = {n: within(e) for n, e in model._local_quantum_errors.items()}
+    smaller._local_readout_errors = within(model._local_readout_errors)
+    return smaller
+
+
+def model_digest(model: NoiseModel | None) -> str:
+    """Equal for equal noise, in any process."""
+    errors = model.to_dict()["errors"] if model else []
+    return digest([{key: value for key, value in error.items() if key != "id"} for error in errors])

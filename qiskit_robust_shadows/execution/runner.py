@@ -1,0 +1,126 @@
+"""The little that the executor needs from whatever runs circuits."""
+
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..core.arrays import Array
+from .device import Device
+from .packing import Pub
+from .template import REGISTER
+
+# Aer seeds row i with seed + 2113 i and steps by one a shot, so longer rows would share shots.
+AER_ROW_SHOTS = 2048
+
+
+@dataclass(frozen=True)
+class Request:
+    """One job to run.
+
+    Attributes:
+        pubs: Builds the pubs. A runner that works lazily holds no more than one job's arrays.
+        shots: The shots of every row.
+        seed: A seed of this job alone.
+        repeatable: Whether the user asked for a repeatable run.
+        tick: To be called with the shots done since the last call. It raises once cancelled.
+    """
+
+    pubs: Callable[[], list[Pub]]
+    shots: int
+    seed: int
+    repeatable: bool
+    tick: Callable[[int], None]
+
+
+class Submitted(ABC):
+    """A job under way."""
+
+    job_id: str
+
+    @abstractmethod
+    def replies(self) -> Sequence[Any]:
+        """Wait, and return each pub's result."""
+
+    @abstractmethod
+    def has_failed(self) -> bool:
+        """Whether the job itself is lost, and not just an attempt to fetch it."""
+
+    @abstractmethod
+    def cancel(self) -> None: ...
+
+
+class LazyJob(Submitted):
+    """Local work that is done when it is awaited, and stops at its next tick when cancelled."""
+
+    def __init__(self, work: Callable[[], Sequence[Any]]) -> None:
+        self.job_id, self._work = str(uuid.uuid4()), work
+
+    def replies(self) -> Sequence[Any]:
+        return self._work()
+
+    def has_failed(self) -> bool:
+        return True
+
+    def cancel(self) -> None:
+        pass
+
+
+class SamplerJob(Submitted):
+    """The job of any ``BaseSamplerV2``."""
+
+    def __init__(self, job: Any) -> None:
+        self.job_id, self._job = str(job.job_id()), job
+
+    def replies(self) -> Sequence[Any]:
+        return list(self._job.result())
+
+    def has_failed(self) -> bool:
+        try:
+            status = self._job.status()
+        except Exception:
+            return False  # the connection may be what is down
+        return str(getattr(status, "name", status)).upper() in ("ERROR", "CANCELLED", "FAILED")
+
+    def cancel(self) -> None:
+        self._job.cancel()
+
+
+def bits_of(reply: Any) -> Array:
+    """The measured bits of one pub's result, with column ``i`` for clbit ``i``."""
+    if isinstance(reply, np.ndarray):
+        return reply
+    return reply.data[REGISTER].to_bool_array(order="little").astype(np.uint8)
+
+
+class Runner(ABC):
+    """Runs jobs on one device."""
+
+    device: Device
+    max_row_shots = AER_ROW_SHOTS
+    #: Whether jobs belong to a session or batch, which may close as soon as ``run`` returns.
+    in_session = False
+    #: Whether jobs wait in a queue elsewhere, so that several runs should be under way at once.
+    is_remote = False
+
+    @abstractmethod
+    def submit(self, request: Request) -> Submitted: ...
+
+    @abstractmethod
+    def identity(self) -> str:
+        """Tells devices apart in a checkpoint. It holds no credential."""
+
+    def check(self) -> None:  # noqa: B027
+        """Refuse a configuration that would break the protocol."""
+
+    def fetch(self, job_id: str) -> Submitted | None:
+        """Find a job that an earlier process submitted, if the service still has it."""
+        return None
+
+    def shortcut(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """Return a circuit that prepares the same state, and is cheaper to repeat."""
+        return circuit

@@ -1,0 +1,116 @@
+"""Runs on any ``BaseSamplerV2``, giving the simulators among them a fresh seed for every job.
+
+A seeded simulator replays the same shots in every job, and Qiskit's ``StatevectorSampler`` even in
+every row. Snapshots would then be correlated, and values and error bars silently wrong.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
+from qiskit.providers import BackendV2
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+
+from ..core.caching import digest
+from .aer import describe, identify
+from .device import Device
+from .packing import Pub
+from .runner import Request, Runner, SamplerJob, Submitted
+from .stim_sampler import StimSampler
+
+
+class SamplerRunner(Runner):
+    """Sends pubs to the user's sampler, which may itself wrap another."""
+
+    def __init__(self, sampler: BaseSamplerV2) -> None:
+        self._sampler = sampler
+        nested = list(_nested(sampler))
+        self._backend = next((b for s in nested if (b := _backend_of(s)) is not None), None)
+        self._stim = next((s for s in nested if isinstance(s, StimSampler)), None)
+        if self._stim is not None:
+            self.device = self._stim._device
+        else:
+            self.device = Device() if self._backend is None else describe(self._backend)
+
+    def identity(self) -> str:
+        if self._stim is not None:
+            return self._stim._identity()
+        return (
+            digest(type(self._sampler).__name__)
+            if self._backend is None
+            else identify(self._backend)
+        )
+
+    def submit(self, request: Request) -> Submitted:
+        return SamplerJob(_run_reseeded(self._sampler, request.pubs(), request.shots, request.seed))
+
+    def fetch(self, job_id: str) -> Submitted | None:
+        return fetch_from(getattr(self._sampler, "service", self._sampler), job_id)
+
+
+def fetch_from(service: Any, job_id: str) -> Submitted | None:
+    """Ask anything with a ``job(id)`` method for a job."""
+    if not callable(getattr(service, "job", None)):
+        return None
+    try:
+        return SamplerJob(service.job(job_id))
+    except Exception as error:
+        if isinstance(error, LookupError) or "NotFound" in type(error).__name__:
+            return None
+        raise
+
+
+def _wrapped(sampler: BaseSamplerV2) -> dict[str, BaseSamplerV2]:
+    attributes = getattr(sampler, "__dict__", {})
+    return {name: value for name, value in attributes.items() if isinstance(value, BaseSamplerV2)}
+
+
+def _nested(sampler: BaseSamplerV2) -> Iterator[BaseSamplerV2]:
+    yield sampler
+    for inner in _wrapped(sampler).values():
+        yield from _nested(inner)
+
+
+def _backend_of(sampler: BaseSamplerV2) -> BackendV2 | None:
+    # Aer's sampler does not publish its backend, yet fails on gates that the backend lacks.
+    backend = getattr(sampler, "_backend" if isinstance(sampler, AerSampler) else "backend", None)
+    if callable(backend) and not isinstance(backend, BackendV2):
+        backend = backend()
+    return backend if isinstance(backend, BackendV2) else None
+
+
+def _replacements(sampler: BaseSamplerV2, seed: int) -> dict[str, Any]:
+    """The attributes that give a sampler this seed. None of them has a public setter."""
+    if isinstance(sampler, StatevectorSampler | StimSampler):
+        return {"_seed": np.random.default_rng(seed)}
+    if isinstance(sampler, AerSampler):
+        return {"_seed": seed}
+    if isinstance(sampler, BackendSamplerV2) and hasattr(sampler.backend.options, "seed_simulator"):
+        options = copy.copy(sampler.options)
+        options.seed_simulator = seed
+        return {"_options": options}
+    return {name: _reseeded(inner, seed) for name, inner in _wrapped(sampler).items()}
+
+
+def _reseeded(sampler: BaseSamplerV2, seed: int) -> BaseSamplerV2:
+    replacements = _replacements(sampler, seed)
+    if not replacements:
+        return sampler
+    twin = copy.copy(sampler)
+    vars(twin).update(replacements)
+    return twin
+
+
+def _run_reseeded(sampler: BaseSamplerV2, pubs: list[Pub], shots: int, seed: int) -> Any:
+    """Run on a copy, since a job reads its seed later, on another thread."""
+    twin = _reseeded(sampler, seed)
+    if twin is sampler:
+        return sampler.run(pubs, shots=shots)
+    before = dict(vars(twin))
+    try:
+        return twin.run(pubs, shots=shots)
+    finally:
+        # A subclass may keep books of its own, such as a count of jobs.
+        vars(sampler).update({k: v for k, v in vars(twin).items() if before.get(k) is not v})

@@ -1,0 +1,132 @@
+"""Reads Aer noise models as Pauli channels and readout matrices for Stim."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Reset
+from qiskit.circuit.library import PauliGate, UnitaryGate, get_standard_gate_name_mapping
+from qiskit.quantum_info import Chi, Kraus, SuperOp
+from qiskit_aer.noise import NoiseModel
+
+from ..core.arrays import Array
+
+
+@dataclass(frozen=True)
+class PauliChannel:
+    """Disjoint Pauli errors. In each label, letter ``i`` acts on the gate's qubit ``i``."""
+
+    probabilities: dict[str, float]
+
+    @classmethod
+    def of(cls, channel: Any, name: str, *, twirl: bool) -> "PauliChannel":
+        """Read any quantum channel. With ``twirl``, drop whatever is not Pauli noise."""
+        process = Chi(channel).data
+        size = round(np.log2(len(process)) / 2)
+        weights = process.diagonal().real / 2**size
+        if not twirl and abs(process / 2**size - np.diag(weights)).max() > 1e-9:
+            raise ValueError(
+                f"The noise on {name!r} is not Pauli noise, which is all that Stim simulates. "
+                "Use Aer, or StimSampler.from_backend for a Pauli-twirled device."
+            )
+        labels = ["".join("IXYZ"[i >> 2 * q & 3] for q in range(size)) for i in range(4**size)]
+        return cls(dict(zip(labels, weights.tolist(), strict=True)))
+
+    @property
+    def commutes_with_cliffords(self) -> bool:
+        """Whether it is one-qubit depolarising noise."""
+        rates = [self.probabilities.get(letter, 0.0) for letter in "XYZ"]
+        return max(rates) > 0 and max(rates) - min(rates) < 1e-15
+
+    def text(self, qubits: Sequence[int]) -> str:
+        errors = {k: p for k, p in self.probabilities.items() if p > 1e-15 and set(k) != {"I"}}
+        if not errors:
+            return ""
+        targets = " ".join(map(str, qubits))
+        if self.commutes_with_cliffords and errors["X"] <= 0.25:
+            return f"DEPOLARIZE1({3 * errors['X']!r}) {targets}\n"
+        if len(qubits) == 2 and len(errors) == 15 and np.ptp(list(errors.values())) < 1e-15:
+            return f"DEPOLARIZE2({min(sum(errors.values()), 15 / 16)!r}) {targets}\n"
+        lines: list[str] = []
+        left = 1.0
+        for label, probability in errors.items():
+            paulis = " ".join(f"{p}{q}" for p, q in zip(label, qubits, strict=True) if p != "I")
+            gate = "ELSE_CORRELATED_ERROR" if lines else "E"
+            lines.append(f"{gate}({min(probability / max(left, 1e-300), 1.0)!r}) {paulis}\n")
+            left -= probability
+        return "".join(lines)
+
+
+class PauliNoise:
+    """The errors of a noise model, looked up as Aer does: local ones override the default."""
+
+    def __init__(self, model: NoiseModel | None, *, twirl: bool = False) -> None:
+        self._gates: dict[tuple[str, tuple[int, ...] | None], list[PauliChannel]] = {}
+        self._readout: dict[int | None, Array] = {}
+        for error in model.to_dict()["errors"] if model else []:
+            where = tuple(error["gate_qubits"][0]) if "gate_qubits" in error else None
+            name = error["operations"][0]
+            if error["type"] != "roerror":
+                self._gates[name, where] = _channels(error, name, twirl)
+            elif len(error["probabilities"]) == 2:
+                self._readout[where[0] if where else None] = np.array(error["probabilities"])
+            else:
+                raise ValueError("StimSampler takes readout errors on single qubits only. Use Aer.")
+
+    def after(self, name: str, qubits: tuple[int, ...]) -> list[PauliChannel]:
+        return self._gates.get((name, qubits), self._gates.get((name, None), []))
+
+    def flip_rates(self, qubit: int) -> tuple[float, float]:
+        """The chances that readout flips a 0 and a 1."""
+        matrix = self._readout.get(qubit, self._readout.get(None, np.eye(2)))
+        return matrix[0, 1], matrix[1, 0]
+
+
+def _channels(error: dict[str, Any], name: str, twirl: bool) -> list[PauliChannel]:
+    cases = error["instructions"]
+    size = 1 + max(qubit for case in cases for step in case for qubit in step["qubits"])
+    labels = [_pauli_label(case, size) for case in cases]
+    if "rates" in error:
+        chances = -np.expm1(-2 * np.array(error["rates"])) / 2
+        return [PauliChannel({str(k): float(p)}) for k, p in zip(labels, chances, strict=True)]
+    if None not in labels:
+        total: dict[str, float] = defaultdict(float)
+        for label, probability in zip(labels, error["probabilities"], strict=True):
+            total[str(label)] += float(probability)
+        return [PauliChannel(total)]
+    mixture = sum(
+        p * _superop(c, size).data for c, p in zip(cases, error["probabilities"], strict=True)
+    )
+    return [PauliChannel.of(SuperOp(mixture), name, twirl=twirl)]
+
+
+def _pauli_label(steps: list[dict[str, Any]], size: int) -> str | None:
+    letters = [0] * size
+    for step in steps:
+        if step["name"] not in ("pauli", "id", "x", "y", "z"):
+            return None
+        text = step["params"][0][::-1] if step["name"] == "pauli" else step["name"][0].upper()
+        for qubit, letter in zip(step["qubits"], text, strict=True):
+            letters[qubit] ^= "IXZY".index(letter)
+    return "".join("IXZY"[letter] for letter in letters)
+
+
+def _superop(steps: list[dict[str, Any]], size: int) -> SuperOp:
+    builders = {"kraus": lambda *ops: Kraus(list(ops)), "unitary": UnitaryGate, "pauli": PauliGate}
+    total = SuperOp(np.eye(4**size))
+    for step in steps:
+        name = step["name"]
+        build = builders.get(name) or (Reset if name == "reset" else None)
+        build = build or get_standard_gate_name_mapping()[name].base_class
+        total = total.compose(SuperOp(build(*step.get("params", []))), step["qubits"])
+    return total
+
+
+def idle_channel(seconds: float, t1: float | None, t2: float | None) -> PauliChannel:
+    """Thermal relaxation over some time, Pauli-twirled."""
+    t1 = t1 or np.inf
+    flip = float(-np.expm1(-seconds / t1) / 4)
+    dephase = float(-np.expm1(-seconds / min(t2 or np.inf, 2 * t1)) / 2)
+    return PauliChannel({"X": flip, "Y": flip, "Z": dephase - flip})

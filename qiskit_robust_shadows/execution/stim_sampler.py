@@ -1,0 +1,152 @@
+"""A Qiskit sampler on Stim."""
+
+import uuid
+from collections.abc import Iterable
+
+import numpy as np
+import stim
+from qiskit.primitives import (
+    BasePrimitiveJob,
+    BaseSamplerV2,
+    BitArray,
+    DataBin,
+    PrimitiveResult,
+    SamplerPubResult,
+)
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+from qiskit.providers import BackendV2, JobStatus
+from qiskit_aer.noise import NoiseModel
+
+from ..core.caching import BoundedCache
+from ..core.messages import check_integer
+from .aer import AerRunner, active_qubits
+from .device import COMMON_OPERATIONS, Device
+from .noise_models import model_digest
+from .stim_noise import PauliNoise
+from .stim_program import StimProgram
+
+
+class StimSampler(BaseSamplerV2):
+    """Samples Clifford circuits with Pauli and readout noise, on hundreds of qubits.
+
+    Args:
+        noise_model: An Aer noise model of Pauli errors and one-qubit readout errors.
+        default_shots: The shots when a call names none.
+        seed: An int or a NumPy ``Generator``. Successive runs draw different shots.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> circuit = QuantumCircuit(150)
+        >>> _ = circuit.x(149)
+        >>> circuit.measure_all()
+        >>> StimSampler().run([circuit], shots=3).result()[0].data.meas[149].get_counts()
+        {'1': 3}
+    """
+
+    def __init__(
+        self,
+        noise_model: NoiseModel | None = None,
+        default_shots: int = 1024,
+        seed: int | np.random.Generator | None = None,
+    ) -> None:
+        if not isinstance(noise_model, NoiseModel | None):
+            raise TypeError(
+                "noise_model must be an Aer NoiseModel. For a backend use from_backend."
+            )
+        self._default_shots = check_integer("default_shots", default_shots)
+        self._seed = np.random.default_rng(seed)
+        self._model, self._noise = noise_model, PauliNoise(noise_model)
+        self._source: AerRunner | None = None
+        self._twirled: BoundedCache[PauliNoise] = BoundedCache(8)
+        noisy = frozenset(noise_model.noise_instructions if noise_model else ())
+        self._device = Device(COMMON_OPERATIONS - {"initialize"}, noisy=noisy)
+
+    @classmethod
+    def from_backend(
+        cls,
+        backend: BackendV2,
+        default_shots: int = 1024,
+        seed: int | np.random.Generator | None = None,
+    ) -> "StimSampler":
+        """Simulate a backend's gates and couplings, with its gate noise Pauli-twirled."""
+        sampler = cls(None, default_shots, seed)
+        sampler._source = AerRunner(backend)
+        sampler._device = sampler._source.device
+        return sampler
+
+    @property
+    def default_shots(self) -> int:
+        """The shots when a call names none."""
+        return self._default_shots
+
+    def run(
+        self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None
+    ) -> BasePrimitiveJob[PrimitiveResult[SamplerPubResult], JobStatus]:
+        """Sample the pubs. The returned job has already finished."""
+        shots = self._default_shots if shots is None else shots
+        results = [self._sample(SamplerPub.coerce(pub, shots)) for pub in pubs]
+        return _FinishedJob(PrimitiveResult(results, metadata={"version": 2}))
+
+    def _identity(self) -> str:
+        return "stim " + (self._source.identity() if self._source else model_digest(self._model))
+
+    def _noise_for(self, pub: SamplerPub) -> PauliNoise:
+        if (source := self._source) is None:
+            return self._noise
+        qubits = active_qubits([pub.circuit])
+        return self._twirled.get(qubits, lambda: PauliNoise(source.noise_on(qubits), twirl=True))
+
+    def _sample(self, pub: SamplerPub) -> SamplerPubResult:
+        circuit, shots, rng = pub.circuit, pub.shots, self._seed
+        values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
+        noise = self._noise_for(pub)
+        program = StimProgram(circuit, values, noise, self._device.target)
+        records = np.zeros((pub.size, shots, len(program.measurements)), bool)
+        for (text, rows), seed in zip(
+            program.texts(), rng.integers(2**63, size=pub.size), strict=False
+        ):
+            samples = stim.Circuit(text).compile_sampler(seed=int(seed)).sample(len(rows) * shots)
+            records[rows] = samples.reshape(len(rows), shots, -1)
+        clbits = np.zeros((pub.size, shots, circuit.num_clbits), bool)
+        for index, (qubit, clbit) in enumerate(program.measurements):
+            bits = records[..., index]
+            from_zero, from_one = noise.flip_rates(qubit)
+            if from_zero or from_one:
+                bits = bits ^ (rng.random(bits.shape) < np.where(bits, from_one, from_zero))
+            clbits[..., clbit] = bits
+        clbits = clbits.reshape(*pub.shape, shots, circuit.num_clbits)
+        registers = {
+            register.name: BitArray.from_bool_array(
+                clbits[..., [circuit.find_bit(bit).index for bit in register]], order="little"
+            )
+            for register in circuit.cregs
+        }
+        metadata = {"shots": shots, "circuit_metadata": circuit.metadata}
+        return SamplerPubResult(DataBin(**registers, shape=pub.shape), metadata=metadata)
+
+
+class _FinishedJob(BasePrimitiveJob):
+    def __init__(self, result: PrimitiveResult) -> None:
+        super().__init__(str(uuid.uuid4()))
+        self._result = result
+
+    def result(self) -> PrimitiveResult:
+        return self._result
+
+    def status(self) -> JobStatus:
+        return JobStatus.DONE
+
+    def done(self) -> bool:
+        return True
+
+    def in_final_state(self) -> bool:
+        return True
+
+    def running(self) -> bool:
+        return False
+
+    def cancelled(self) -> bool:
+        return False
+
+    def cancel(self) -> bool:
+        return False

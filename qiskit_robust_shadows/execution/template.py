@@ -1,0 +1,134 @@
+"""Builds the measurement circuit of a scheme on a device, and its parameters for given settings."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import ClassicalRegister, ParameterVector
+
+from ..core import cliffords
+from ..core.arrays import Array
+from ..core.entanglers import entangler
+from ..ensembles.settings import Scheme, Settings
+from .clifford_circuits import CliffordWriter
+from .device import Device
+
+REGISTER = "shadow_bits"
+
+
+def append_euler(circuit: QuantumCircuit, qubit: int, first: Any, second: Any, third: Any) -> None:
+    """Every one-qubit gate is made of the same two pulses, so its noise hardly depends on it."""
+    circuit.rz(first, qubit)
+    circuit.sx(qubit)
+    circuit.rz(second, qubit)
+    circuit.sx(qubit)
+    circuit.rz(third, qubit)
+
+
+class Measurement:
+    """A scheme on particular qubits of a device.
+
+    Attributes:
+        scheme: The scheme.
+        qubits: The device qubit of each column.
+    """
+
+    def __init__(self, device: Device, scheme: Scheme, qubits: Sequence[int]) -> None:
+        device.check_measurable(qubits)
+        self.device, self.scheme, self.qubits = device, scheme, tuple(qubits)
+        self._width = device.width_for(qubits)
+
+    def template(self, prefix: QuantumCircuit) -> QuantumCircuit:
+        """One circuit for all settings whose slots are all active."""
+        return self._join(prefix, self._layer)
+
+    def values(self, settings: Settings, lead: Array | None) -> Array:
+        """The template's parameters. ``lead`` holds gates to merge in before the first layer."""
+        width = self.scheme.num_qubits
+        inner, outer = self._dressing
+        if settings.is_clifford:
+            product = cliffords.PRODUCT
+            angles = cliffords.ANGLES[product[outer, product[settings.gates, inner]]]
+        else:
+            unitaries = cliffords.UNITARIES[outer] @ settings.unitaries(slice(None))
+            angles = cliffords.euler_angles(unitaries @ cliffords.UNITARIES[inner])
+        if lead is not None:
+            first = cliffords.from_euler_angles(angles[:, :width])
+            angles[:, :width] = cliffords.euler_angles(first @ lead)
+        return angles.reshape(len(settings), -1)
+
+    def circuits(
+        self, prefix: QuantumCircuit, settings: Settings, lead: Array | None
+    ) -> list[QuantumCircuit]:
+        """One circuit for each setting, for settings that differ in their two-qubit gates."""
+        assert settings.active is not None
+        first = settings.unitaries(slice(self.scheme.num_qubits))
+        angles = cliffords.euler_angles(first if lead is None else first @ lead).tolist()
+        circuits = []
+        for row, gates, active in zip(angles, settings.gates, settings.active, strict=True):
+            layer = self._empty()
+            for qubit, triple in zip(self.qubits, row, strict=True):
+                append_euler(layer, qubit, *triple)
+            self._writer.write(layer, gates.tolist(), active.tolist())
+            circuits.append(self._join(prefix, self._measured(layer)))
+        return circuits
+
+    @cached_property
+    def _writer(self) -> CliffordWriter:
+        return CliffordWriter(self.device, self.scheme, self.qubits, self._empty().qubits)
+
+    @cached_property
+    def _native(self) -> list[tuple[str, tuple[int, int]]]:
+        """Each slot's gate, and which of the slot's sides is its first and its second qubit."""
+        found = [self.device.entangler_for(*(self.qubits[c] for c in s)) for s in self.scheme.slots]
+        return [(name, (1, 0) if backwards else (0, 1)) for name, backwards in found]
+
+    @cached_property
+    def _dressing(self) -> Array:
+        """The Cliffords before and after each gate that turn the native gates into CZs."""
+        dressing = np.full((2, self.scheme.num_gates), cliffords.IDENTITY)
+        latest = list(range(self.scheme.num_qubits))
+        for slot, (name, sides) in enumerate(self._native):
+            gate = entangler(name)
+            for side, before, after in zip(sides, gate.before, gate.after, strict=True):
+                column = self.scheme.slots[slot][side]
+                dressing[1, latest[column]] = before
+                latest[column] = self.scheme.positions(slot)[side]
+                dressing[0, latest[column]] = after
+        return dressing
+
+    @cached_property
+    def _layer(self) -> QuantumCircuit:
+        layer = self._empty()
+        angles = iter(ParameterVector("measure", 3 * self.scheme.num_gates))
+        for qubit in self.qubits:
+            append_euler(layer, qubit, next(angles), next(angles), next(angles))
+        for pair, (name, sides) in zip(self.scheme.slots, self._native, strict=True):
+            layer.append(entangler(name).gate, [self.qubits[pair[side]] for side in sides])
+            for column in pair:
+                append_euler(layer, self.qubits[column], next(angles), next(angles), next(angles))
+        return self._measured(layer)
+
+    def _empty(self) -> QuantumCircuit:
+        layer = QuantumCircuit(self._width, name="shadow")
+        layer.add_register(ClassicalRegister(len(self.qubits), REGISTER))
+        return layer
+
+    def _measured(self, layer: QuantumCircuit) -> QuantumCircuit:
+        # All qubits are read at one time, in the data as in the calibration.
+        layer.barrier(self.qubits)
+        layer.measure(self.qubits, range(len(self.qubits)))
+        return self.device.translate(layer)
+
+    def _join(self, prefix: QuantumCircuit, layer: QuantumCircuit) -> QuantumCircuit:
+        if not prefix.data:
+            return layer
+        circuit = prefix.copy("shadow")
+        register = ClassicalRegister(len(self.qubits), REGISTER)
+        circuit.add_register(register)
+        # Without it, the state's last gates could overlap in time with the measurement's first.
+        circuit.barrier(self.qubits)
+        circuit.compose(layer, range(layer.num_qubits), register, inplace=True, copy=False)
+        return circuit
