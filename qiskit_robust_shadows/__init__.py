@@ -1,0 +1,49 @@
+"""Noise-corrected expectation values with true error bars, from robust classical shadows."""
+
+import logging
+from importlib.metadata import PackageNotFoundError, version
+
+from . import planning
+from .core.messages import ShadowJobError, ShadowWarning, UnresolvedAttenuationError
+from .ensembles.brickwork import Brickwork
+from .ensembles.global_clifford import GlobalClifford
+from .ensembles.local_clifford import LocalClifford
+from .ensembles.local_haar import LocalHaar
+from .ensembles.tailored import Tailored
+from .execution.stim_sampler import StimSampler
+from .pec.layer_noise import LayerNoise
+from .primitives.estimator import RobustShadowEstimator
+from .primitives.forecast import Forecast
+from .primitives.options import ShadowOptions
+from .primitives.sampler import RobustShadowSampler
+from .shadows.calibration import Calibration
+from .shadows.shadow import ClassicalShadow
+from .shadows.uncertainty import Estimate
+
+try:
+    __version__ = version("qiskit-robust-shadows")
+except PackageNotFoundError:  # imported from a source tree
+    __version__ = "unknown"
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+__all__ = [
+    "Brickwork",
+    "Calibration",
+    "ClassicalShadow",
+    "Estimate",
+    "Forecast",
+    "GlobalClifford",
+    "LayerNoise",
+    "LocalClifford",
+    "LocalHaar",
+    "RobustShadowEstimator",
+    "RobustShadowSampler",
+    "ShadowJobError",
+    "ShadowOptions",
+    "ShadowWarning",
+    "StimSampler",
+    "Tailored",
+    "UnresolvedAttenuationError",
+    "planning",
+]

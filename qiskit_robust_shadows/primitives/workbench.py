@@ -1,0 +1,163 @@
+"""Turns circuits into states to measure, reusing all that an earlier call has built."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..core.arrays import Array
+from ..core.caching import BoundedCache, digest
+from ..core.observables import PauliSums, read_observables
+from ..ensembles.base import Ensemble, Plan
+from ..execution.compiling import Compiled, compile_circuit
+from ..execution.fingerprint import fingerprint
+from ..execution.runner import Runner
+from ..execution.template import Measurement
+from ..pec.layers import Layering, cut_into_layers
+from ..pec.twirling import LayeredCircuit, twirled_template
+from ..shadows.calibration import Calibration
+from ..shadows.register import Register
+from .cancellation import attach
+from .options import ShadowOptions
+from .subjects import State
+
+
+class Workbench:
+    """The caches of one primitive. All are bounded, and keyed by content."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner, self.device = runner, runner.device
+        self._compiled: BoundedCache[Compiled] = BoundedCache(128)
+        self._layerings: BoundedCache[Layering] = BoundedCache(32)
+        self._templates: BoundedCache[QuantumCircuit] = BoundedCache(32)
+        self._measurements: BoundedCache[Measurement] = BoundedCache(32)
+        self._plans: BoundedCache[Plan] = BoundedCache(32)
+
+    def compile(self, circuit: QuantumCircuit, ensemble: Ensemble, pec: bool) -> Compiled:
+        key = digest(fingerprint(circuit), [parameter.name for parameter in circuit.parameters])
+        on_path = ensemble.entangling
+        return self._compiled.get(
+            (key, on_path, pec),
+            lambda: compile_circuit(circuit, key, self.device, on_path=on_path, for_pec=pec),
+        )
+
+    def layering(self, compiled: Compiled) -> Layering:
+        return self._layerings.get(compiled, lambda: cut_into_layers(compiled.circuit))
+
+    def measurement(self, ensemble: Ensemble, qubits: Sequence[int]) -> Measurement:
+        def build() -> Measurement:
+            self.device.check_measurable(qubits)
+            return Measurement(self.device, ensemble.scheme(self.device.distances(qubits)), qubits)
+
+        return self._measurements.get((ensemble, tuple(qubits)), build)
+
+    def plan(self, state: State) -> Plan:
+        """The plan for a state of which nothing is known yet."""
+        terms, scheme = state.sums.letters, state.measurement.scheme
+        weights = state.importance.sum(axis=0)
+        shape = (weights / weights.max(initial=1e-300)).astype(np.float32)
+        key = (state.ensemble, scheme, digest(terms, shape))
+        return self._plans.get(key, lambda: state.ensemble.plan(scheme, terms, shape.astype(float)))
+
+    def estimator_state(
+        self,
+        compiled: Compiled,
+        values: Array,
+        sums: PauliSums,
+        precisions: Array,
+        ensemble: Ensemble,
+        options: ShadowOptions,
+    ) -> State:
+        """Measure just the qubits that observables of the circuit's width touch."""
+        if ensemble.observables is not None:
+            extra, _ = read_observables(ensemble.observables)
+            if extra.num_qubits != sums.num_qubits:
+                raise ValueError(
+                    f"The ensemble's observables act on {extra.num_qubits} qubits, and the circuit "
+                    f"on {sums.num_qubits}. Give them the circuit's width."
+                )
+            sums = PauliSums.stack([sums, extra])
+            precisions = np.append(precisions, np.full(len(extra), np.inf))
+        qubits, given = sums.touched, options.calibration
+        if isinstance(given, Calibration) and not given._scheme.is_local:
+            # An entangling calibration holds only for its own circuit, so that is what runs.
+            touched = {compiled.places[qubit] for qubit in qubits}
+            if touched <= set(given.qubits) <= set(compiled.places):
+                qubits = tuple(compiled.places.index(qubit) for qubit in given.qubits)
+        measurement = self.measurement(ensemble, [compiled.places[qubit] for qubit in qubits])
+        register = Register(sums.num_qubits, qubits)
+        return self._checked(
+            State(
+                self.runner,
+                compiled,
+                values,
+                ensemble,
+                measurement,
+                register,
+                sums.on_columns(qubits),
+                precisions,
+            ),
+            options,
+        )
+
+    def sampler_states(
+        self,
+        circuit: QuantumCircuit,
+        values: Array,
+        shots: int | None,
+        ensemble: Ensemble,
+        options: ShadowOptions,
+    ) -> list[State]:
+        """Measure the logical qubits of a circuit, once for each parameter set."""
+        compiled = self.compile(circuit, ensemble, options._uses_pec)
+        logical = logical_qubits(circuit)
+        measurement = self.measurement(ensemble, [compiled.places[qubit] for qubit in logical])
+        # Device-width observables make sense only in a layout that the user has seen.
+        as_given = circuit.layout is not None and list(measurement.qubits) == logical
+        width = len(logical)
+        register = Register(width, tuple(range(width)), circuit.num_qubits if as_given else None)
+        aimed_at = "I" * width if ensemble.observables is None else ensemble.observables
+        sums = register.on_columns(read_observables(aimed_at)[0], measurement.qubits)
+        unwanted = np.full(len(sums), np.inf)
+        return [
+            self._checked(
+                State(
+                    self.runner,
+                    compiled,
+                    row,
+                    ensemble,
+                    measurement,
+                    register,
+                    sums,
+                    unwanted,
+                    shots,
+                ),
+                options,
+            )
+            for row in values
+        ]
+
+    def _checked(self, state: State, options: ShadowOptions) -> State:
+        """Refuse what can be known to fail, before any shot is spent."""
+        measurement = state.measurement
+        if isinstance(options.calibration, Calibration):
+            options.calibration._check_serves(measurement.scheme, measurement.qubits)
+        if options._uses_pec and (layering := self.layering(state.compiled)).layers:
+            wires = tuple(sorted(layering.qubits.union(measurement.qubits)))
+            width = state.compiled.circuit.num_qubits
+            template = self._templates.get(
+                (layering.layers, wires, width),
+                lambda: twirled_template(self.device, layering.layers, wires, width),
+            )
+            unitaries = layering.unitaries(state.compiled.bind(state.values), wires)
+            state.layered = LayeredCircuit(template, layering.layers, wires, unitaries)
+            if not isinstance(options.pec, bool):
+                attach([state], options.pec._generators, options)
+        return state
+
+
+def logical_qubits(circuit: QuantumCircuit) -> list[int]:
+    """Where a circuit's logical qubits end: all of its qubits, unless it was transpiled."""
+    if circuit.layout is None:
+        return list(range(circuit.num_qubits))
+    return circuit.layout.final_index_layout()
