@@ -14,7 +14,7 @@ _SAMPLER_SETTINGS = 4000
 #: With fewer settings than this, the scatter between them is too uncertain for an error bar.
 LEAST_SETTINGS = 64
 _LEAST_CALIBRATION_SHOTS = 512
-_HITS_TO_RESOLVE = 40
+_HITS_TO_RESOLVE = 100
 _PAIR_FROM_SHOTS = 8
 
 
@@ -94,8 +94,12 @@ def least_calibration_settings(states: Sequence[State]) -> int:
     scheme = states[0].measurement.scheme
     if scheme.is_local:
         return LEAST_SETTINGS
-    rarest = min(state.plan.hit_rates().min(initial=1) for state in states)
-    return 256 if scheme.blocks else max(256, math.ceil(_HITS_TO_RESOLVE / rarest))
+    if scheme.blocks:
+        return 256
+    if not all(len(state.sums.letters) for state in states):
+        return _SAMPLER_SETTINGS
+    rarest = min(state.plan.hit_rates().min() for state in states)
+    return max(256, math.ceil(_HITS_TO_RESOLVE / rarest))
 
 
 def calibration_order(

@@ -167,8 +167,8 @@ class Calibration:
 
     @cached_property
     def _key(self) -> str:
-        fitted = self._frame.lefts if self._frame else []
-        return digest(self.qubits, *(record.key for record in self._records), *fitted)
+        fitted = self._frame and self._frame.key
+        return digest(self.qubits, *(record.key for record in self._records), fitted)
 
     @cached_property
     def _fitted_to_fill_gaps(self) -> "Calibration":

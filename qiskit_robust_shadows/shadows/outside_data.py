@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core import cliffords
-from ..core.arrays import Array
+from ..core.arrays import Array, batches
 from ..ensembles import local_clifford, local_haar
 from ..ensembles.settings import Scheme, Settings
 from .record import Record
@@ -13,7 +13,8 @@ from .record import Record
 
 def record_from_bases(bases: Any, bits: Any) -> Record:
     axes = _read_bases(bases)
-    settings = Settings(Scheme(local_clifford.FAMILY, axes.shape[1]), axes * np.uint8(8))
+    axes *= 8  # the index of the plainest Clifford that measures each axis
+    settings = Settings(Scheme(local_clifford.FAMILY, axes.shape[1]), axes)
     return Record(settings, _read_bits(bits, axes.shape))
 
 
@@ -82,10 +83,15 @@ def _small_integers(values: Array, largest: int, rule: str) -> Array:
     kind = values.dtype.kind
     if kind not in "biuf":
         raise ValueError(f"{rule}. Found entries of type {values.dtype}.")
-    # Read as unsigned, a negative number is huge, so one pass checks both ends.
-    fast = kind != "f" and values.dtype.isnative
-    if not fast or values.view(f"u{values.itemsize}").max() > largest:
-        wrong = values[~np.isin(values, range(largest + 1))]
-        if wrong.size:
-            raise ValueError(f"{rule}. Found {wrong[0]}.")
-    return values.astype(np.uint8, order="C")
+    result = np.empty(values.shape, np.uint8)
+    # Block by block, the check and the copy share one trip through memory.
+    for rows in batches(len(values), 2**18 // values[0].nbytes):
+        block = values[rows]
+        # Read as unsigned, a negative number is huge, so one pass checks both ends.
+        fast = kind != "f" and values.dtype.isnative
+        if not fast or block.view(f"u{values.itemsize}").max() > largest:
+            wrong = block[~np.isin(block, range(largest + 1))]
+            if wrong.size:
+                raise ValueError(f"{rule}. Found {wrong[0]}.")
+        result[rows] = block
+    return result

@@ -119,7 +119,7 @@ def _budget(left: _Side, right: _Side, weights: Array, products: Array) -> Error
         right.add_errors(budget, on_right, weights * left.means.values, weights * products)
         second_order = (probed**2).sum() / count
     budget.extras["state"] -= second_order
-    budget.floors["state"] += 0.6 * second_order
+    budget.floors["state"] += 0.5 * second_order
     return budget
 
 

@@ -10,7 +10,7 @@ from ..core.messages import check_integer, check_qubits
 from ..ensembles.settings import Scheme, Settings
 from ..pec.insertions import decode_insertions, encode_insertions
 from .record import Record
-from .tensor_train import TensorTrainFrame
+from .tensor_train import TensorTrainFrame, Train
 
 
 def encode_record(record: Record) -> dict[str, Any]:
@@ -57,11 +57,14 @@ def _decode_scheme(content: dict[str, Any]) -> Scheme:
 
 
 def encode_frame(frame: TensorTrainFrame) -> dict[str, Any]:
-    return {"lefts": frame.lefts, "rights": frame.rights, "shifts": frame.shifts}
+    noiseless = frame.noiseless and vars(frame.noiseless)
+    return {"noisy": vars(frame.noisy), "noiseless": noiseless, "snapshots": frame.snapshots}
 
 
 def decode_frame(content: dict[str, Any], scheme: Scheme) -> TensorTrainFrame:
-    frame = TensorTrainFrame(scheme, content["lefts"], content["rights"], content["shifts"])
+    noiseless = None if content["noiseless"] is None else Train(**content["noiseless"])
+    snapshots = check_integer("snapshots", content["snapshots"])
+    frame = TensorTrainFrame(scheme, Train(**content["noisy"]), noiseless, snapshots)
     probe = frame.attenuations(np.ones((1, scheme.num_qubits), bool))
     require(np.isfinite(probe.variances).all(), "tensor train")
     return frame

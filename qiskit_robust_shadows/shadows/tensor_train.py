@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..core.arrays import Array, batches
 from ..core.caching import digest
@@ -19,50 +20,36 @@ from ..ensembles.settings import Scheme
 from .attenuation import Attenuations
 from .readers.chain import largest_site, site_matrices
 from .record import Record
+from .uncertainty import ErrorBudget
 
 MAX_BYTES = 6 * 2**30
 _GROUPS = 128
+_SWEEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class TensorTrainFrame:
-    """A fitted frame, with how each of many groups of settings moved it.
+class Train:
+    """A fitted tensor train, with how each of many groups of settings moved it.
 
     Attributes:
-        scheme: The measurement that it describes.
         lefts: Left-orthonormal cores (2, left, right). The last holds the norm.
         rights: Right-orthonormal cores of the same train.
         shifts: For each site, (groups, 2, left, right). Between ``lefts`` and ``rights`` they give
             each group's first-order contribution to the fit's error.
     """
 
-    scheme: Scheme
     lefts: list[Array]
     rights: list[Array]
     shifts: list[Array]
 
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        return tuple(core.shape[2] for core in self.lefts[:-1])
-
-    @cached_property
-    def _key(self) -> str:
-        return digest(*self.shifts)
-
-    def attenuations(self, supports: Array) -> Attenuations:
+    def read(self, indices: Array) -> tuple[Array, Array]:
+        """Return some entries, and the (entries, groups) contributions to their errors."""
         # The empty support's eigenvalue is 1. Dividing by its fit cancels errors far away.
-        indices = np.vstack([np.zeros_like(supports[:1]), supports])[:, self.scheme.order]
+        indices = np.vstack([np.zeros(len(self.lefts), bool), indices])
         entries = train_entries(self.lefts, indices)
         moved = np.vstack([self._moved(indices[rows]) for rows in batches(len(indices), 1024)])
-        ideal = frame_eigenvalues(self.scheme, supports) * entries[0]
-        errors = (moved[1:] - np.outer(entries[1:] / entries[0], moved[0])) / ideal[:, None]
-        return Attenuations(
-            entries[1:] / ideal,
-            (errors**2).sum(axis=1),
-            lambda budget, gradient: budget.add_vectors(
-                "calibration", self._key, gradient @ errors
-            ),
-        )
+        values = entries[1:] / entries[0]
+        return values, (moved[1:] - np.outer(values, moved[0])) / entries[0]
 
     def _moved(self, indices: Array) -> Array:
         left = np.ones((len(indices), 1))
@@ -75,7 +62,52 @@ class TensorTrainFrame:
         return moved[:, :, 0]
 
 
-def fit_frame(records: Sequence[Record], max_rank: int, sweeps: int = 2) -> TensorTrainFrame:
+@dataclass(frozen=True, eq=False)
+class TensorTrainFrame:
+    """A noisy frame, known from a fit.
+
+    Attributes:
+        scheme: The measurement that it describes.
+        noisy: The fit to the outcomes.
+        noiseless: For Clifford gates, the same fit to what the same settings would have shown
+            without noise. Dividing by it, and not by the exact frame, cancels the luck of the draw.
+        snapshots: The size of the data.
+    """
+
+    scheme: Scheme
+    noisy: Train
+    noiseless: Train | None
+    snapshots: int
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(core.shape[2] for core in self.noisy.lefts[:-1])
+
+    @cached_property
+    def key(self) -> str:
+        return digest(*self.noisy.shifts)
+
+    def attenuations(self, supports: Array) -> Attenuations:
+        indices = supports[:, self.scheme.order]
+        noisy, errors = self.noisy.read(indices)
+        if self.noiseless is None:
+            ideal = frame_eigenvalues(self.scheme, supports)
+        else:
+            ideal, luck = self.noiseless.read(indices)
+            errors = errors - (noisy / ideal)[:, None] * luck
+        errors /= ideal[:, None]
+        # Having seen no error is no proof of none: allow for one among each qubit's hits.
+        singles = frame_eigenvalues(self.scheme, np.eye(self.scheme.num_qubits, dtype=bool))
+        floors = supports @ (2 / (self.snapshots * singles)) ** 2
+
+        def add_error(budget: ErrorBudget, gradient: sparse.csr_array) -> None:
+            budget.add_vectors("calibration", self.key, gradient @ errors)
+            budget.floors["calibration"] += gradient.power(2) @ floors
+
+        return Attenuations(noisy / ideal, np.maximum((errors**2).sum(axis=1), floors), add_error)
+
+
+def fit_frame(records: Sequence[Record], max_rank: int) -> TensorTrainFrame:
     """Fit calibration data, starting from the noiseless frame."""
     scheme = records[0].settings.scheme
     if scheme.blocks:
@@ -93,18 +125,17 @@ def fit_frame(records: Sequence[Record], max_rank: int, sweeps: int = 2) -> Tens
             f"This fit would take {needed / 2**30:.0f} GB, past the limit of {MAX_BYTES >> 30} GB. "
             "Use fewer calibration shots, a lower depth or a lower max_rank."
         )
-    fit = _Fit(records, max_rank)
-    for _ in range(2 * sweeps):
-        fit.sweep()
-    return fit.finish()
+    has_luck = all(r.settings.is_clifford and r.settings.uniform for r in records)
+    noiseless = _Fit(records, max_rank, noiseless=True).run() if has_luck else None
+    return TensorTrainFrame(scheme, _Fit(records, max_rank).run(), noiseless, snapshots)
 
 
 class _Fit:
     """Sweeps left to right, then mirrors everything so that one direction of code serves both."""
 
-    def __init__(self, records: Sequence[Record], max_rank: int) -> None:
+    def __init__(self, records: Sequence[Record], max_rank: int, noiseless: bool = False) -> None:
         self._scheme, self._max_rank = records[0].settings.scheme, max_rank
-        self._data = [_site_data(records, column) for column in self._scheme.order]
+        self._data = [_site_data(records, column, noiseless) for column in self._scheme.order]
         shots = np.concatenate([np.full(len(record), record.shots) for record in records])
         self._bounds = np.append(0, np.cumsum(shots))[
             np.linspace(0, len(shots), _GROUPS + 1).astype(int)
@@ -122,6 +153,11 @@ class _Fit:
             )
         self._mirror()
 
+    def run(self) -> Train:
+        for _ in range(_SWEEPS):
+            self._sweep()
+        return self._finish()
+
     def _mirror(self) -> None:
         self._cores = [core.swapaxes(1, 2) for core in self._cores[::-1]]
         self._data = [data.swapaxes(2, 3) for data in self._data[::-1]]
@@ -137,7 +173,7 @@ class _Fit:
         shares = np.diff(self._bounds) / self._bounds[-1]
         return sums - shares[:, None, None] * sums.sum(axis=0)
 
-    def sweep(self) -> None:
+    def _sweep(self) -> None:
         # _outer holds the data projected on the cores to the right, the nearest last.
         lefts = [self._edge]
         for site in range(len(self._cores) - 1):
@@ -164,7 +200,7 @@ class _Fit:
             rank += 1
         return rank
 
-    def finish(self) -> TensorTrainFrame:
+    def _finish(self) -> Train:
         """Project each group's deviation on the tangent space of the fit."""
         rights, lefts, shifts = list(self._cores), list(self._cores), []
         outer = self._edge
@@ -180,17 +216,20 @@ class _Fit:
             else:
                 lefts[site] = sums.sum(axis=0).reshape(2, -1, 1)
             shifts.append(shift.reshape(_GROUPS, 2, -1, shift.shape[2]))
-        return TensorTrainFrame(self._scheme, lefts, rights, shifts)
+        return Train(lefts, rights, shifts)
 
 
-def _site_data(records: Sequence[Record], column: int) -> Array:
+def _site_data(records: Sequence[Record], column: int, noiseless: bool) -> Array:
     """Each snapshot's core for one column, as (2, snapshots, left, right)."""
     parts = []
     for record in records:
         for rows in batches(
             len(record), 2**22 // (record.shots * largest_site(record.settings.scheme))
         ):
-            matrices = site_matrices(record.settings[rows], record.bits[rows], column, [0, Z])
+            bits = None if noiseless else record.bits[rows]
+            matrices = site_matrices(record.settings[rows], bits, column, [0, Z])
+            if noiseless:
+                matrices = np.repeat(matrices, record.shots, axis=1)
             if not record.settings.uniform:
                 matrices[1] /= 3  # every setting kept Z on its axis, where a third would
             parts.append(matrices.astype(np.float32))

@@ -19,17 +19,23 @@ def largest_site(scheme: Scheme) -> int:
     return 4 ** int(np.bincount(np.ravel(scheme.slots or [()]).astype(int), minlength=1).max())
 
 
-def site_matrices(settings: Settings, bits: Array, column: int, letters: list[int]) -> Array:
-    """Return (letters, snapshots, left, right) matrices whose product is ``<b|U P U†|b>``."""
+def site_matrices(settings: Settings, bits: Array | None, column: int, letters: list[int]) -> Array:
+    """Return (letters, snapshots, left, right) matrices whose product is ``<b|U P U†|b>``.
+
+    Without ``bits`` all signs are dropped. For Clifford settings, the product then marks the hits.
+    """
+
+    def keep(values: Array) -> Array:
+        return abs(values) if bits is None else values
 
     def apply_gate(position: int, tensor: Array) -> Array:
-        flat = tensor.reshape(len(settings), -1, 4)
-        return (flat @ settings.transfer_matrices(position).swapaxes(1, 2)).reshape(tensor.shape)
+        gates = keep(settings.transfer_matrices(position)).swapaxes(1, 2)
+        return (tensor.reshape(len(settings), -1, 4) @ gates).reshape(tensor.shape)
 
     inputs = np.broadcast_to(np.eye(4)[letters], (len(settings), len(letters), 4))
-    halves = split_gate(entangler("cz").transfer)
+    halves = split_gate(keep(entangler("cz").transfer))
     tensor = site_tensor(settings.scheme, column, inputs, halves, apply_gate).swapaxes(0, 1)
-    signs = 1 - 2.0 * bits[:, :, column, None, None]
+    signs = np.ones((1, 1, 1, 1)) if bits is None else 1 - 2.0 * bits[:, :, column, None, None]
     matrices = tensor[:, :, None, ..., 0] + signs * tensor[:, :, None, ..., Z]
     return matrices.reshape(len(letters), -1, *matrices.shape[-2:])
 

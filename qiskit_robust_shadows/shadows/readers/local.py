@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, count_bits, pack_words, transposed, unique_rows
+from ...core.arrays import Array, batches, count_bits, pack_words, unique_rows
 from ...core.cliffords import X, Y, Z
 from ...ensembles.settings import Settings
-from .tally import BitTally, Reader, SparseTally, by_weight, set_bits
+from .tally import BitTally, Moments, Reader, SparseTally, by_weight, set_bits
 
-# Words handled at once: few enough to stay in the processor's cache.
-CHUNK_WORDS = 32768
+# Words and settings handled at once: few enough to stay in the processor's cache.
+_CHUNK_WORDS = 32768
+_BLOCK_SETTINGS = 2**17
+_BIT_VALUES = 1 << np.arange(8, dtype=np.uint8)
 
 
 def shot_words(bits: Array) -> Array:
@@ -27,30 +29,43 @@ class LocalCliffordReader(Reader):
     """Keeps one bit plane for each column and letter, so a term costs a few ANDs and XORs."""
 
     def __init__(self, settings: Settings, bits: Array) -> None:
-        self._shots = bits.shape[1]
-        along_y, along_z, flips = (
-            _plane(settings.gates, mask) for mask in (np.uint8(8), np.uint8(16), np.uint8(4))
-        )
-        self._hit = np.zeros((len(along_y), 4, along_y.shape[1]), along_y.dtype)
-        self._hit[:, Y], self._hit[:, Z] = along_y, along_z
-        self._hit[:, X] = pack_words(np.ones(len(settings), bool)) & ~(along_y | along_z)
+        self._settings, self._bits, self._shots = settings, bits, bits.shape[1]
+
+    @cached_property
+    def _hit(self) -> Array:
+        along_y, along_z = _plane(self._settings.gates, 8), _plane(self._settings.gates, 16)
+        along_x = pack_words(np.ones(len(self._settings), bool)) & ~(along_y | along_z)
+        planes = np.zeros((len(along_y), 4, along_y.shape[1]), along_y.dtype)
+        planes[:, X], planes[:, Y], planes[:, Z] = along_x, along_y, along_z
+        return planes
+
+    @cached_property
+    def _outcomes(self) -> Array:
+        """The bits with each setting's Pauli frame undone."""
         if self._shots == 1:
-            self._outcomes = _plane(bits[:, 0], np.uint8(1)) ^ flips
-        else:
-            self._outcomes = shot_words(bits ^ (settings.gates[:, None] >> 2 & 1))
+            return _plane(self._bits[:, 0], 1) ^ _plane(self._settings.gates, 4)
+        return shot_words(self._bits ^ (self._settings.gates[:, None] >> 2 & 1))
+
+    @cached_property
+    def _blocks(self) -> list["LocalCliffordReader"]:
+        rows = batches(len(self._settings), _BLOCK_SETTINGS)
+        return [LocalCliffordReader(self._settings[part], self._bits[part]) for part in rows]
+
+    def moments(self, terms: Array) -> Moments:
+        if len(self._settings) <= _BLOCK_SETTINGS:
+            return super().moments(terms)
+        return Moments(*np.sum([block.moments(terms) for block in self._blocks], axis=0))
 
     def tallies(self, terms: Array) -> Iterator[tuple[Array, SparseTally | BitTally]]:
         words = self._hit.shape[2]
         if self._shots > 1:
             words *= 4 * self._outcomes.shape[2]
-        for indices, columns, letters in by_weight(terms, CHUNK_WORDS // words):
+        tally = self._one_shot if self._shots == 1 else self._many
+        for indices, columns, letters in by_weight(terms, _CHUNK_WORDS // words):
             hit = self._hit[columns[:, 0], letters[:, 0]]
             for column, letter in zip(columns.T[1:], letters.T[1:], strict=True):
                 hit &= self._hit[column, letter]
-            yield (
-                indices,
-                self._one_shot(hit, columns) if self._shots == 1 else self._many(hit, columns),
-            )
+            yield indices, tally(hit, columns)
 
     def _one_shot(self, hit: Array, columns: Array) -> BitTally:
         odd = self._outcomes[columns[:, 0]]
@@ -70,16 +85,18 @@ class LocalCliffordReader(Reader):
         return SparseTally(len(hit), term, setting, y, np.ones(len(y)))
 
 
-def _plane(values: Array, mask: np.uint8) -> Array:
+def _plane(values: Array, bit: int) -> Array:
     """Pack one bit of (settings, columns) bytes into (columns, words)."""
     count, width = values.shape
-    padded = np.zeros((-(-count // 8) * 8, width), np.uint8)
-    np.not_equal(values & mask, 0, out=padded[:count].view(bool))
-    # Packing before transposing leaves an eighth of the bytes to move.
-    packed = np.einsum("sbc,b->sc", padded.reshape(-1, 8, width), 1 << np.arange(8, dtype=np.uint8))
     words = pack_words(np.zeros(count, bool))
     planes = np.zeros((width, words.nbytes), np.uint8)
-    planes[:, : len(packed)] = transposed(packed)
+    for rows in batches(count, 8 * max(1, 2**15 // width)):
+        block = np.zeros((-(-(rows.stop - rows.start) // 8), 8 * width), np.uint8)
+        np.bitwise_and(values[rows], bit, out=block.reshape(-1, width)[: rows.stop - rows.start])
+        # Eight bytes are shifted as one word. No bit crosses into the next byte.
+        block.view(np.uint64)[...] >>= np.uint64(bit.bit_length() - 1)
+        packed = np.einsum("sbc,b->sc", block.reshape(-1, 8, width), _BIT_VALUES)
+        planes[:, rows.start // 8 : rows.start // 8 + len(packed)] = packed.T
     return planes.view(words.dtype)
 
 

@@ -1,0 +1,102 @@
+"""Molecular Hamiltonians from PySCF, and the exact variance of a set of settings on a state."""
+
+import json
+import os
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+from scipy.sparse.linalg import eigsh
+
+GEOMETRIES = {
+    "h2_4q": ("H 0 0 0; H 0 0 0.735", "sto3g"),
+    "h2_8q": ("H 0 0 0; H 0 0 0.75", "631g"),
+    "h4_8q": ("H 0 0 0; H 0 0 1; H 0 0 2; H 0 0 3", "sto3g"),
+    "lih_12q": ("Li 0 0 0; H 0 0 1.548", "sto3g"),
+    "beh2_14q": ("H 0 0 -1.3; Be 0 0 0; H 0 0 1.3", "sto3g"),
+    "h2o_14q": ("O 0 0 0.137; H 0 0.769 -0.546; H 0 -0.769 -0.546", "sto3g"),
+    "nh3_16q": ("N 0 0 0.149; H 0 0.947 -0.348; H 0.82 -0.474 -0.348; H -0.82 -0.474 -0.348", "sto3g"),
+}
+
+
+def published(name):
+    """C. Hadfield's Hamiltonian of this name, if ROBUST_SHADOWS_DATA holds it."""
+    path = Path(os.environ.get("ROBUST_SHADOWS_DATA", "")) / "molecules" / f"{name}.json"
+    if not path.exists():
+        return None
+    return SparsePauliOp.from_list([tuple(term) for term in json.loads(path.read_text())["terms"]])
+
+
+def generated(name, parity=False):
+    """The electronic Hamiltonian in the Jordan-Wigner encoding, or else the parity encoding."""
+    from pyscf import ao2mo, gto, scf
+
+    atoms, basis = GEOMETRIES[name]
+    molecule = gto.M(atom=atoms, basis=basis, verbose=0, symmetry=True)
+    field = scf.RHF(molecule).run()
+    orbitals, size = field.mo_coeff, field.mo_coeff.shape[1]
+    two_body = ao2mo.restore(1, ao2mo.kernel(molecule, orbitals), size)
+    one_body = orbitals.T @ field.get_hcore() @ orbitals - np.einsum("prrq->pq", two_body) / 2
+    width = 2 * size
+    lower = [
+        SparsePauliOp.from_sparse_list(
+            [("Z" * j + "X", range(j + 1), 0.5), ("Z" * j + "Y", range(j + 1), 0.5j)], width
+        )
+        for j in range(width)
+    ]
+    pairs = list(product(range(size), repeat=2))
+    hops = [sum(lower[p + s].adjoint().dot(lower[q + s]) for s in (0, size)) for p, q in pairs]
+    parts = []
+    for pair, hop in zip(pairs, hops, strict=True):
+        field_of_others = SparsePauliOp.sum([h * v for h, v in zip(hops, two_body[pair].ravel(), strict=True)])
+        parts += [hop * one_body[pair], hop.dot(field_of_others.simplify()) / 2]
+    hamiltonian = SparsePauliOp.sum(parts).simplify(1e-8)
+    paulis = hamiltonian.paulis
+    if parity:
+        ladder = QuantumCircuit(width)
+        for qubit in range(width - 1):
+            ladder.cx(qubit, qubit + 1)
+        paulis = paulis.evolve(ladder, frame="s")
+    return SparsePauliOp(paulis, hamiltonian.coeffs.real)
+
+
+def ground_state(hamiltonian):
+    """The energy, the amplitudes, and a circuit that a simulator prepares them with."""
+    matrix = hamiltonian.to_matrix(sparse=True).real
+    start = np.random.default_rng(0).normal(size=matrix.shape[0])
+    energies, vectors = eigsh(matrix, k=1, which="SA", v0=start)
+    circuit = QuantumCircuit(hamiltonian.num_qubits)
+    circuit.initialize(vectors[:, 0])
+    return energies[0], vectors[:, 0], circuit
+
+
+class ExactVariance:
+    """The variance of the hit-counting estimate, from the state's true covariances."""
+
+    def __init__(self, hamiltonian, amplitudes):
+        paulis = hamiltonian.paulis
+        self.axes = np.select([paulis.x & paulis.z, paulis.x, paulis.z], [1, 0, 2], -1)
+        self.weights = hamiltonian.coeffs.real
+        images = np.array([(pauli.to_matrix(sparse=True) @ amplitudes).real for pauli in paulis])
+        means = images @ amplitudes
+        self.covariance = images @ images.T - np.outer(means, means)
+
+    def of_shadow(self, shadow):
+        records = shadow._data.records
+        axes = np.concatenate([record.settings.gates >> 3 for record in records])
+        shots = np.concatenate([np.full(len(record), record.shots) for record in records])
+        hit = np.array([((self.axes == row) | (self.axes < 0)).all(axis=1) for row in axes], float)
+        shares = self.weights / (shots @ hit)
+        return shares @ ((hit.T * shots) @ hit * self.covariance) @ shares
+
+    def of_equal_groups(self, hamiltonian):
+        """Variance times shots when qubit-wise groups get equal shots, as in Qiskit's estimators."""
+        index = {label: i for i, label in enumerate(hamiltonian.paulis.to_labels())}
+        groups = [
+            [index[label] for label in group.paulis.to_labels()]
+            for group in hamiltonian.group_commuting(qubit_wise=True)
+        ]
+        parts = [self.weights[g] @ self.covariance[np.ix_(g, g)] @ self.weights[g] for g in groups]
+        return len(groups) * sum(parts)
