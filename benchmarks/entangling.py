@@ -32,7 +32,9 @@ def collect(circuit, ensemble, settings, model=None, **options):
 def paulis():
     shadow = collect(ghz(100), Brickwork(2), 10**5, calibration=False)
     calibrated = shadow.with_calibration(
-        Calibration.from_shadow(collect(QuantumCircuit(100), Brickwork(2), 10**5, calibration=False))
+        Calibration.from_shadow(
+            collect(QuantumCircuit(100), Brickwork(2), 10**5, calibration=False)
+        )
     )
     labels = random_paulis(100, 1000, 6, rng, contiguous=True)
     for name, asked in (("uncalibrated", shadow), ("calibrated", calibrated)):
@@ -78,10 +80,14 @@ def qibo(width=4, snapshots=3000):
         )
     )
     fast, found = timed(
-        lambda: collect(ghz(width), Brickwork(1), snapshots, calibration_settings=snapshots).expectation(label),
+        lambda: collect(
+            ghz(width), Brickwork(1), snapshots, calibration_settings=snapshots
+        ).expectation(label),
         3,
     )
-    print(f"Qibo {slow:.1f} s ({value:.3f}), ours {fast:.2f} s ({found}): {slow / fast:.0f}× faster")
+    print(
+        f"Qibo {slow:.1f} s ({value:.3f}), ours {fast:.2f} s ({found}): {slow / fast:.0f}× faster"
+    )
 
 
 if __name__ == "__main__":

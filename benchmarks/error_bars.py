@@ -63,8 +63,15 @@ def fixed(settings, shots, **options):
 
 
 def pec_case(shots, settings):
-    mode = AerSimulator(noise_model=noise(0.03, cx=0.01))
-    return estimator(mode, trotter(6, 2), ising(6), **fixed(settings, shots, pec=True, pec_twirls=4))
+    """The noise is learned afresh each time. Learning circuits are Clifford, so Stim runs them."""
+    model, circuit = noise(0.03, cx=0.01), trotter(6, 2)
+
+    def run(seed):
+        learner = RobustShadowEstimator(StimSampler(model), {"seed": 10**6 + seed, "pec_twirls": 4})
+        options = fixed(settings, shots, pec=learner.learn_noise(circuit))
+        return estimator(AerSimulator(noise_model=model), circuit, ising(6), **options)(seed)
+
+    return run
 
 
 MIXED = purity(partial_trace(Statevector(tilted(3)), [0])).real
@@ -73,9 +80,14 @@ CASES = {
     "one Pauli, K=100": estimator(STIM, ghz(4), "IIZZ", **fixed(100, 100)),
     "correlated sum, K=1": estimator(STIM, ghz(4), GHZ_ENERGY, **fixed(1000, 1)),
     "correlated sum, K=100": estimator(STIM, ghz(4), GHZ_ENERGY, **fixed(100, 100)),
-    "uniform settings, K=100": estimator(STIM, ghz(4), GHZ_ENERGY, **fixed(1000, 100, ensemble="local")),
+    "uniform settings, K=100": estimator(
+        STIM, ghz(4), GHZ_ENERGY, **fixed(1000, 100, ensemble="local")
+    ),
     "calibration dominates": estimator(
-        STIM, ghz(4), GHZ_ENERGY, **fixed(200, 100, calibration_settings=300, calibration_shots_per_setting=1)
+        STIM,
+        ghz(4),
+        GHZ_ENERGY,
+        **fixed(200, 100, calibration_settings=300, calibration_shots_per_setting=1),
     ),
     "precision, one Pauli": estimator(STIM, ghz(2), "ZZ", 0.015625),
     "precision, FakeManilaV2": estimator(FakeManilaV2(), tilted(4), ising(4), 0.05),
@@ -89,11 +101,15 @@ CASES = {
     "purity, pure, K=50": sampler(STIM, ghz(3), lambda s: s.purity(), 1, **fixed(200, 50)),
     "purity, mixed, K=1": sampler(STIM, ghz(3), lambda s: s.purity([0, 1]), 0.5, **fixed(1000, 1)),
     "purity, maximally mixed": sampler(STIM, ghz(2), lambda s: s.purity([0]), 0.5, **fixed(500, 1)),
-    "purity, generic, K=20": sampler(AER, tilted(3), lambda s: s.purity([1, 2]), MIXED, **fixed(200, 20)),
+    "purity, generic, K=20": sampler(
+        AER, tilted(3), lambda s: s.purity([1, 2]), MIXED, **fixed(200, 20)
+    ),
     "mutual information": sampler(
         STIM, ghz(3), lambda s: s.mutual_information([0], [1]), 1, **fixed(1000, 5)
     ),
-    "Brickwork(1), Pauli sum": estimator(NOISY_CZ, ghz(4), GHZ_ENERGY, **fixed(1000, 10, ensemble=Brickwork(1))),
+    "Brickwork(1), Pauli sum": estimator(
+        NOISY_CZ, ghz(4), GHZ_ENERGY, **fixed(1000, 10, ensemble=Brickwork(1))
+    ),
     "Brickwork(2), fidelity": sampler(
         NOISY_CZ, ghz(4), lambda s: s.fidelity(ghz(4)), 1, **fixed(1000, 1, ensemble=Brickwork(2))
     ),
@@ -102,7 +118,13 @@ CASES = {
         QuantumCircuit(8),
         lambda s: s.with_calibration(s.calibration.fit_tensor_train(8)).expectation("IIZZZZII"),
         1,
-        **fixed(3000, 10, ensemble=Brickwork(2), calibration_settings=3000, calibration_shots_per_setting=1),
+        **fixed(
+            3000,
+            10,
+            ensemble=Brickwork(2),
+            calibration_settings=3000,
+            calibration_shots_per_setting=1,
+        ),
     ),
     "global, fidelity": sampler(
         STIM, ghz(4), lambda s: s.fidelity(ghz(4)), 1, **fixed(150, 5, ensemble=GlobalClifford())
@@ -110,8 +132,8 @@ CASES = {
     "global blocks, fidelity": sampler(
         STIM, ghz(4), lambda s: s.fidelity(ghz(4)), 1, **fixed(200, 5, ensemble=GlobalClifford(2))
     ),
-    "PEC, learned, K=1": pec_case(1, 1000),
-    "PEC, learned, K=100": pec_case(100, 200),
+    "PEC, learned, K=1": pec_case(1, 500),
+    "PEC, learned, K=100": pec_case(100, 150),
 }
 
 if __name__ == "__main__":
@@ -120,7 +142,9 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=[""])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ShadowWarning)
-    print(f"| Case | Scatter / std | Bias / scatter (± {arguments.repeats**-0.5:.2f}) | Most jobs |")
+    print(
+        f"| Case | Scatter / std | Bias / scatter (± {arguments.repeats**-0.5:.2f}) | Most jobs |"
+    )
     for name, case in CASES.items():
         if any(part in name for part in arguments.names):
             errors, stds, jobs = np.array([case(seed) for seed in range(arguments.repeats)]).T

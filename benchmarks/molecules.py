@@ -17,7 +17,10 @@ GEOMETRIES = {
     "lih_12q": ("Li 0 0 0; H 0 0 1.548", "sto3g"),
     "beh2_14q": ("H 0 0 -1.3; Be 0 0 0; H 0 0 1.3", "sto3g"),
     "h2o_14q": ("O 0 0 0.137; H 0 0.769 -0.546; H 0 -0.769 -0.546", "sto3g"),
-    "nh3_16q": ("N 0 0 0.149; H 0 0.947 -0.348; H 0.82 -0.474 -0.348; H -0.82 -0.474 -0.348", "sto3g"),
+    "nh3_16q": (
+        "N 0 0 0.149; H 0 0.947 -0.348; H 0.82 -0.474 -0.348; H -0.82 -0.474 -0.348",
+        "sto3g",
+    ),
 }
 
 
@@ -50,7 +53,9 @@ def generated(name, parity=False):
     hops = [sum(lower[p + s].adjoint().dot(lower[q + s]) for s in (0, size)) for p, q in pairs]
     parts = []
     for pair, hop in zip(pairs, hops, strict=True):
-        field_of_others = SparsePauliOp.sum([h * v for h, v in zip(hops, two_body[pair].ravel(), strict=True)])
+        field_of_others = SparsePauliOp.sum(
+            [h * v for h, v in zip(hops, two_body[pair].ravel(), strict=True)]
+        )
         parts += [hop * one_body[pair], hop.dot(field_of_others.simplify()) / 2]
     hamiltonian = SparsePauliOp.sum(parts).simplify(1e-8)
     paulis = hamiltonian.paulis

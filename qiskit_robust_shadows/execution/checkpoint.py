@@ -52,6 +52,9 @@ class Checkpoint:
     def write(self, name: str, content: dict[str, Any]) -> None:
         write_archive(self._folder / f"{name}.zip", "checkpoint entry", content)
 
+    def forget(self, name: str) -> None:
+        (self._folder / f"{name}.zip").unlink(missing_ok=True)
+
     def recall(self, name: str, value: Value) -> Value:
         """Return what an earlier process stored under this name, or else store ``value``."""
         if (entry := self.read(name)) is not None:

@@ -157,6 +157,7 @@ def _for_target(
     if for_pec:
         target = restrict_target(target, lambda name, qubits: len(qubits) < 2 or name in GATES)
     places: Sequence[int] = range(body.num_qubits)
+    body = _aligned(body, target)
     if not _fits(body, target, places):
         layout = None
         if on_path and body.num_qubits < target.num_qubits:
@@ -166,7 +167,7 @@ def _for_target(
             layout = _transpile(hinted, target, None).layout.initial_index_layout(True)
         body = _transpile(body, target, layout)
         places = body.layout.final_index_layout() if body.layout else places
-    return _aligned(_plain_copy(body, target.num_qubits), target), places
+    return _plain_copy(body, target.num_qubits), places
 
 
 def _transpile(circuit: QuantumCircuit, target: Target, layout: list[int] | None) -> QuantumCircuit:

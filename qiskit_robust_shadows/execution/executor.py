@@ -159,8 +159,11 @@ class Executor:
         replies = self._patiently(job.replies, job.has_failed)
         self.control.pending.remove(job)
         try:
-            pieces = [bits.astype(bool) for bits in work.split([bits_of(r) for r in replies])]
+            self.outcomes[job.job_id] = [bits_of(reply) for reply in replies]
+            pieces = [bits.astype(bool) for bits in work.split(self.outcomes[job.job_id])]
         except (ValueError, KeyError, AttributeError) as error:
+            if self.checkpoint is not None:
+                self.checkpoint.forget(f"job-{name}")  # fetching it again would not help
             raise ValueError(f"the reply does not match the request: {error}") from error
         self._accept(work, job.job_id, pieces, time.time())
         if self.checkpoint is not None:

@@ -39,7 +39,7 @@ class StimSampler(BaseSamplerV2):
         >>> circuit = QuantumCircuit(150)
         >>> _ = circuit.x(149)
         >>> circuit.measure_all()
-        >>> StimSampler().run([circuit], shots=3).result()[0].data.meas[149].get_counts()
+        >>> StimSampler().run([circuit], shots=3).result()[0].data.meas.slice_bits(149).get_counts()
         {'1': 3}
     """
 

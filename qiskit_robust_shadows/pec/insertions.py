@@ -61,11 +61,15 @@ class Insertions:
         """How many Paulis each setting inserted into each light cone, as (cones, settings)."""
         return (self.drawn @ cones.T.astype(np.int16)).T
 
-    def weights(self, cones: Array) -> Array:
-        """The sign times γ of each light cone and setting."""
+    def gammas(self, cones: Array) -> Array:
+        """The γ of each light cone, unless one is past the limit."""
         gammas = np.exp(np.minimum(self.circuit.log_gammas(cones), 350))
         check_overhead(gammas.max() ** 2, self.circuit.max_overhead, 1e4, "an error of 0.01")
-        return gammas[:, None] * (1 - 2 * (self.counts(cones) & 1))
+        return gammas
+
+    def weights(self, cones: Array) -> Array:
+        """The sign times γ of each light cone and setting."""
+        return self.gammas(cones)[:, None] * (1 - 2 * (self.counts(cones) & 1))
 
     def rate_shifts(self, cones: Array, y: Array) -> Iterator[tuple[str, Array]]:
         """How the sums of weighted outcomes ``y`` move along each layer's directions of spread.

@@ -39,8 +39,8 @@ def recommend_depth(
         max_depth: The largest depth to consider.
 
     Example:
-        >>> recommend_depth("ZZZZZZZZ", gate_error=0.001), recommend_depth("IIIIIIIZ", gate_error=0)
-        (2, 0)
+        >>> [recommend_depth("ZZZZZZZZ", gate_error=error) for error in (0.001, 0.05, 0.3)]
+        [4, 1, 0]
     """
     if (observables is None) == (target is None) or (backend is None) == (gate_error is None):
         raise ValueError("Give either observables or target, and either backend or gate_error.")

@@ -59,6 +59,8 @@ class Memory:
         costs: A running mean of the terms' costs.
         outlooks: The latest outlooks.
         freedom: The inverse relative variance of the latest of them.
+        scatter: The variance seen between settings, over that between the shots of one.
+        unit: The shots of each setting behind the latest outlook.
     """
 
     plan: Plan
@@ -66,6 +68,8 @@ class Memory:
     costs: Array | None = None
     outlooks: deque[Outlook] = field(default_factory=lambda: deque(maxlen=3))
     freedom: float = 1.0
+    scatter: float = 0.0
+    unit: int = 1
 
     @property
     def outlook(self) -> Outlook | None:

@@ -53,7 +53,7 @@ class ShadowOptions:
     default_shots: int = 10_000
     num_settings: int | None = None
     shots_per_setting: int | None = None
-    setting_cost: float = 25.0
+    setting_cost: float = 10.0
     max_shots: int = DEFAULT_MAX_SHOTS
     calibration: bool | Calibration = True
     calibration_settings: int | None = None

@@ -50,6 +50,7 @@ class Pursuit:
             for track in tracks:
                 track.state.plan = memory.plan
                 track.outlook, track.freedom = memory.outlook, memory.freedom
+                track.scatter, track.unit = memory.scatter, memory.unit
         cold = [track for track in self._tracks if track.outlook is None]
         for number in range(MOST_ROUNDS):
             if not (orders := self._orders(number)):
@@ -86,7 +87,7 @@ class Pursuit:
         totals = {track: shots for _, own in splits.values() for track, shots in own.items()}
         if not totals:
             return []
-        each, paired = self._row_shots(totals, number)
+        each, paired = self._row_shots(totals)
         orders: list[Order] = []
         for calibrating, (shots, own) in splits.items():
             added = []
@@ -158,29 +159,24 @@ class Pursuit:
     def _calibration_shots(track: Track) -> float:
         return track.state.calibrating.shots if track.state.calibrating else 1
 
-    def _row_shots(self, totals: dict[Track, float], number: int) -> tuple[int, bool]:
+    def _row_shots(self, totals: dict[Track, float]) -> tuple[int, bool]:
         """One K for the whole round, so that it is one job, and whether frames are paired."""
         options = self._options
         if options.shots_per_setting is not None:
             return options.shots_per_setting, False
-        states = [track.state for track in totals]
-        settings = sum(t.wanted_settings() / (2 if t.outlook is None else 1) for t in totals)
-        each = min(
-            sum(totals.values()) / settings,
-            *(options.max_shots / 2 / t.least_settings() for t in totals),
-        )
-        paired = each >= _PAIR_FROM_SHOTS and all(
-            state.ensemble.pairs_frames and state.layered is None and state.calibrating
-            for state in states
-        )
-        most = min(most_shots_per_setting(state, options) for state in states)
+        shots = sum(track.shots_to_plan_for(total) for track, total in totals.items())
+        each = shots / sum(track.wanted_settings() for track in totals)
+        for track, total in totals.items():
+            each = min(each, track.most_shots_per_setting(total, options))
+        paired = each >= _PAIR_FROM_SHOTS and all(track.can_pair_frames for track in totals)
+        most = min(most_shots_per_setting(track.state, options) for track in totals)
         return max(1, min(int(each / (1 + paired)), most)), paired
 
     def _state_order(
         self, track: Track, total: float, each: int, paired: bool, room: int
     ) -> list[Order]:
         state, unit = track.state, each * (1 + paired)
-        lacking = math.ceil((total - state.kept_shots) / unit)
+        lacking = math.ceil((total - state.kept_shots) * track.inflation(unit) / unit)
         if not state.records:
             lacking = max(lacking, track.least_settings())
         elif track.found is not None and (track.found.budget.unknown > state.precisions / 2).any():
@@ -226,6 +222,7 @@ class Pursuit:
                 latest = latest.at_least(outlook)
             memory.outlooks.append(latest)
             memory.freedom = min(track.freedom for track in tracks)
+            memory.scatter, memory.unit = max((track.scatter, track.unit) for track in tracks)
             if memory.plan.adaptive:
                 memory.learn([term_costs(t.state, t.found.means) for t in tracks[:4] if t.found])
         return found

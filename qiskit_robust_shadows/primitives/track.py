@@ -1,28 +1,34 @@
 """How far one state is from its precision, and how its variance should fall from here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.messages import UnresolvedAttenuationError
+from ..planning.multishot import best_shots_per_setting
 from ..shadows.expectation import Expectations, expectations
+from ..shadows.uncertainty import Form
 from .aiming import Memory
 from .allocation import Outlook
-from .budget import LEAST_SETTINGS
+from .budget import LEAST_SETTINGS, most_shots_per_setting
+from .options import ShadowOptions
 from .subjects import State
 
 _WANTED_SETTINGS = 256
 _SETTINGS_PER_COVER = 4
+_PILOT_SHOTS = 8
 
 
 @dataclass(eq=False)
 class Track:
-    """The progress of one state."""
+    """The progress of one state. Its statistics are those that ``Memory`` describes."""
 
     state: State
     memory: Memory
     outlook: Outlook | None = None
     freedom: float = 1.0
+    scatter: float = 0.0
+    unit: int = 1
     found: Expectations | None = None
     unresolved: UnresolvedAttenuationError | None = None
     is_done: bool = False
@@ -47,11 +53,34 @@ class Track:
     def least_shots(self, max_shots: int) -> float:
         """Stopping by the data biases a mean by about 1/shots. Keep that far below the std."""
         blind = self.blind_shots()
-        return min(
-            (4 if self.cover() > 10 and self.state.plan.adaptive else 12)
-            * min(blind, max_shots) ** 0.5,
-            1.2 * blind,
-        )
+        # The blind guess is far too high for a sum that needs many bases.
+        many_bases = self.cover() > 10 and self.state.plan.adaptive
+        return min((4 if many_bases else 12) * min(blind, max_shots) ** 0.5, 1.2 * blind)
+
+    @property
+    def can_pair_frames(self) -> bool:
+        state = self.state
+        return state.ensemble.pairs_frames and not state.layered and bool(state.calibrating)
+
+    def shots_to_plan_for(self, total: float) -> float:
+        """The shots from which K follows. A pilot takes several, to show how far they pay."""
+        if self.outlook is not None:
+            return total
+        return max(2 * total, min(self.blind_shots() / 16, _PILOT_SHOTS * self.wanted_settings()))
+
+    def most_shots_per_setting(self, total: float, options: ShadowOptions) -> float:
+        """The largest K that this state can use on its way to ``total`` shots."""
+        state = self.state
+        most = options.max_shots / 2 / self.least_settings()
+        if total * self.inflation(most_shots_per_setting(state, options)) > options.max_shots:
+            most = min(most, 0.25 / max(self.scatter, 1e-9))  # no shots to spare on repeats
+        if state.records and total < 4 * state.kept_shots:
+            most = min(most, self.unit)  # a top-up can be predicted only at the same K
+        return min(most, best_shots_per_setting(self.scatter, options.setting_cost))
+
+    def inflation(self, unit: int) -> float:
+        """By how much the variance for each shot grows if each setting gets ``unit`` of them."""
+        return max((1 + self.scatter * unit) / (1 + self.scatter * self.unit), 1)
 
     def least_settings(self) -> int:
         return max(LEAST_SETTINGS, self.cover() * (1 + self.state.plan.adaptive))
@@ -84,3 +113,25 @@ class Track:
         worst = per_shot.argmax()
         flips = state.kept_shots * per_shot[worst] / max(jumps[worst], 1e-300)
         self.freedom = max(min(state.kept_settings * self.informative_share() / 2.5, flips), 4)
+        self.unit = state.records[-1].shots
+        if not self.is_done:
+            self.scatter = _setting_scatter(means.forms(state.sums.coefficients[[worst]])[-1])
+
+
+def _setting_scatter(form: Form) -> float:
+    """The variance between settings over that between shots, or 0 if it cannot be told from 0.
+
+    It shows as the covariance between the even and the odd shots of each setting.
+    """
+    record = form.record
+    if record.shots < 2:
+        return 0.0
+    even, odd = (
+        replace(form, record=replace(record, bits=record.bits[:, start::2])).contributions(
+            np.zeros(1, int)
+        )[0]
+        for start in (0, 1)
+    )
+    between, within = even @ odd, ((even - odd) ** 2).sum() / 4 * record.shots
+    significant = between > 2 * np.linalg.norm(even * odd)
+    return float(between / max(within, between / 100)) if significant else 0.0

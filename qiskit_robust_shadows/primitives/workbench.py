@@ -116,8 +116,11 @@ class Workbench:
         as_given = circuit.layout is not None and list(measurement.qubits) == logical
         width = len(logical)
         register = Register(width, tuple(range(width)), circuit.num_qubits if as_given else None)
-        aimed_at = "I" * width if ensemble.observables is None else ensemble.observables
-        sums = register.on_columns(read_observables(aimed_at)[0], measurement.qubits)
+        sums, _ = read_observables("I" * width)
+        if ensemble.observables is not None:
+            sums = register.on_columns(
+                read_observables(ensemble.observables)[0], measurement.qubits
+            )
         unwanted = np.full(len(sums), np.inf)
         return [
             self._checked(

@@ -58,6 +58,8 @@ def _fidelity(data: ShadowData, target: Target, method: str) -> Estimate:
         if num_terms > _MAX_AIMED_TERMS:
             raise _not_covered()
         return _as_pauli_sum(data, target)
+    for insertions in (r.insertions for r in data.records if r.insertions is not None):
+        insertions.gammas(insertions.circuit.whole_cone())  # refuses before the long part
     budget = ErrorBudget(1)
     if stabilizer and all(record.settings.is_clifford for record in data.records):
         masks, evaluate, seen = _by_stabilizers(data, target)

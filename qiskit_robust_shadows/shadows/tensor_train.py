@@ -195,7 +195,10 @@ class _Fit:
         variances = (noise**2).sum(axis=0)
         rank = min(self._least_ranks[site], int((weights > 1e-7 * weights[0]).sum()))
         while rank < min(self._max_rank, len(weights)):
-            if weights[rank] < max(2 * np.sqrt(variances[rank:, rank:].sum()), 1e-6 * weights[0]):
+            rest = variances[rank:, rank:]
+            if weights[rank] < max(
+                np.sqrt(rest.sum()) + 3 * np.sqrt(rest.max()), 1e-6 * weights[0]
+            ):
                 break
             rank += 1
         return rank

@@ -1,0 +1,58 @@
+import pytest
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+from qiskit_robust_shadows import Brickwork, RobustShadowEstimator, RobustShadowSampler, StimSampler
+
+from ..support.cases import fixed, ghz, readout_noise
+from ..support.samplers import Recorder
+
+PUBS = [(ghz(3), ["XXX", "IZZ"]), (ghz(2), {"XX": 1, "ZI": 2})]
+QUICK_PEC = {"pec": True, "pec_twirls": 4}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        fixed(100, 20),
+        {"num_settings": 50},
+        fixed(100, 20, calibration_settings=77, calibration_shots_per_setting=9, max_job_shots=900),
+        fixed(300, 3, ensemble=Brickwork(1)),
+        fixed(120, 2, ensemble="global"),
+        fixed(100, 5, **QUICK_PEC),
+    ],
+)
+def test_a_fixed_budget_is_forecast_exactly(options):
+    recorder = Recorder(StimSampler.from_backend(FakeManilaV2()))
+    estimator = RobustShadowEstimator(recorder, options | {"seed": 1})
+    for _ in range(2):
+        recorder.jobs.clear()
+        forecast = estimator.forecast(PUBS)
+        assert not recorder.jobs
+        results = estimator.run(PUBS).result()
+        assert (forecast.shots, forecast.jobs) == (recorder.shots, len(recorder.jobs))
+        overhead = max(result.metadata.get("pec_overhead", 1) for result in results)
+        assert forecast.pec_overhead == pytest.approx(overhead, rel=0.1)
+    assert forecast.calibration_shots == forecast.learning_shots == 0
+
+
+@pytest.mark.parametrize("precision", [0.3, 0.02])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"ensemble": "local"}, {"shots_per_setting": 200}, {"ensemble": Brickwork(1)}, QUICK_PEC],
+)
+def test_the_bound_under_a_precision_holds(options, precision):
+    recorder = Recorder(StimSampler(readout_noise(cx=0.01)))
+    estimator = RobustShadowEstimator(recorder, options | {"seed": 1})
+    forecast = estimator.forecast(PUBS, precision)
+    estimator.run(PUBS, precision=precision).result()
+    assert forecast.is_upper_bound
+    assert recorder.shots <= forecast.shots
+    assert len(recorder.jobs) <= forecast.jobs
+
+
+def test_seconds_follow_the_targets_durations():
+    backend = FakeManilaV2()
+    sampler = RobustShadowSampler(backend, {"calibration": False})
+    per_shot = sampler.forecast([ghz(2)], shots=1000).seconds / 1000 - backend.default_rep_delay
+    assert per_shot == pytest.approx(backend.target["measure"][0,].duration, rel=0.1)
+    assert RobustShadowSampler().forecast([ghz(2)]).seconds is None

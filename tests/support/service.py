@@ -1,0 +1,127 @@
+"""An in-process stand-in for IBM's service, behind the real client and its real serialiser."""
+
+import json
+import threading
+from pathlib import Path
+
+import numpy as np
+from ibm_quantum_schemas.executor.version_2_0 import models
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, RuntimeEncoder, RuntimeJobV2
+from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
+from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
+
+from qiskit_robust_shadows import StimSampler
+from qiskit_robust_shadows.core.caching import digest
+
+from .cases import readout_noise
+
+TOKEN = "secret-token-1234"
+
+
+class Backend(IBMBackend):
+    def __init__(self, fake, service):
+        super().__init__(fake.configuration(), service, service)
+        self._target, self._properties = fake.target, fake.properties()
+
+    @property
+    def target(self):
+        return self._target
+
+
+class Service(QiskitRuntimeService):
+    """Keeps each job's result in a folder, so that another process can fetch it by id.
+
+    It is its own API client. Faults are keyed by the number of the job.
+    """
+
+    def __init__(self, fake, folder, max_executions=10_000_000):
+        self.folder, self.max_executions = Path(folder), max_executions
+        self.folder.mkdir(exist_ok=True)
+        self.token = TOKEN
+        self.device = Backend(fake, self)
+        self.simulator = {"noise_model": readout_noise(fake.num_qubits)}
+        self.events, self.sessions, self.options, self.executions = [], [], [], []
+        self.failing, self.short, self.flaky = set(), set(), {}
+        self.cancelled = set()
+        self.released = threading.Event()
+        self.released.set()
+        self.on_event = lambda: None
+
+    def _log(self, *event):
+        self.events.append(event)
+        self.on_event()
+
+    def _run(self, program_id, inputs, options=None, session_id=None, **_):
+        converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
+        text = json.dumps(inputs, cls=RuntimeEncoder)
+        assert len(text) < 50 * 2**20
+        params = converter.model.model_validate_json(text)
+        program, executor_options = converter.decoder(params)
+        executions = sum(item.size() for item in program.items) * program.shots
+        assert executions <= self.max_executions
+        number = len(list(self.folder.glob("job-*")))
+        items = [self._execute(item, program.shots, number in self.short) for item in program.items]
+        result = models.QuantumProgramResultModel(
+            data=items,
+            metadata=models.MetadataModel(chunk_timing=[]),
+            passthrough_data=params.quantum_program.passthrough_data,
+            semantic_role=params.quantum_program.semantic_role,
+        )
+        (self.folder / f"job-{number}").write_text(result.model_dump_json())
+        self.sessions.append(session_id)
+        self.options.append(executor_options)
+        self.executions.append(executions)
+        self._log("submit", number)
+        return self.job(f"job-{number}")
+
+    def _execute(self, item, shots, short):
+        circuit, target = item.circuit, self.device.target
+        for instruction in circuit.data:
+            qubits = tuple(circuit.find_bit(qubit).index for qubit in instruction.qubits)
+            assert instruction.name == "barrier" or target.instruction_supported(
+                instruction.name, qubits
+            )
+            if instruction.name == "delay":
+                assert instruction.params[0] % target.acquire_alignment == 0
+        values = item.circuit_arguments if circuit.num_parameters else None
+        # The same request gets the same shots, so that a resumed run can be compared exactly.
+        seed = int(digest(np.asarray(values, float), len(circuit.data), shots), 16)
+        sampler = StimSampler(**self.simulator, seed=seed)
+        data = sampler.run([(circuit, values)], shots=shots - short).result()[0].data
+        results = {
+            name: models.CompressedTensorModel.from_numpy(bits.to_bool_array(order="little"))
+            for name, bits in data.items()
+        }
+        return models.QuantumProgramResultItemModel(
+            results=results, metadata=models.ItemMetadataModel()
+        )
+
+    def job(self, job_id):
+        if not (self.folder / job_id).exists():
+            raise RuntimeJobNotFound(job_id)
+        return RuntimeJobV2(self.device, self, job_id, "executor", self)
+
+    def job_get(self, job_id, **_):
+        status = "Completed" if self.released.is_set() else "Queued"
+        status = "Failed" if int(job_id[4:]) in self.failing else status
+        return {"state": {"status": "Cancelled" if job_id in self.cancelled else status}}
+
+    def job_results(self, job_id):
+        number = int(job_id[4:])
+        if self.flaky.get(number, 0):
+            self.flaky[number] -= 1
+            raise ConnectionError(f"connection reset, Authorization: {TOKEN}")
+        self._log("fetch", number)
+        return "the device broke" if number in self.failing else (self.folder / job_id).read_text()
+
+    def job_cancel(self, job_id):
+        self.cancelled.add(job_id)
+
+    def _get_api_client(self, instance=None):
+        return self
+
+    def create_session(self, *_, **__):
+        return {"id": "session-1"}
+
+    def close_session(self, session_id):
+        pass
