@@ -1,6 +1,6 @@
 """The speed of entangling shadows, the tensor-train fit, and a comparison with Qibo.
 
-python benchmarks/entangling.py [paulis] [fidelity] [train] [qibo]
+python -m benchmarks.entangling [paulis] [fidelity] [train] [qibo]
 """
 
 import sys
@@ -8,10 +8,10 @@ import tracemalloc
 import warnings
 
 import numpy as np
-from common import ghz, noise, random_paulis, rms, timed
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_statevector
 
+from benchmarks.common import ghz, noise, random_paulis, rms, timed
 from qiskit_robust_shadows import (
     Brickwork,
     Calibration,

@@ -1,18 +1,18 @@
 """Is the std true? Repeats whole experiments, and compares their scatter with what they reported.
 
-python benchmarks/error_bars.py [--repeats 300] [part of a case's name ...]
+python -m benchmarks.error_bars [--repeats 300] [part of a case's name ...]
 """
 
 import argparse
 import warnings
 
 import numpy as np
-from common import ghz, ising, noise, random_paulis, rms, trotter
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace, purity
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
+from benchmarks.common import ghz, ising, noise, random_paulis, rms, trotter
 from qiskit_robust_shadows import (
     Brickwork,
     GlobalClifford,

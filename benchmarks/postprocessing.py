@@ -5,9 +5,9 @@ import tracemalloc
 import numpy as np
 import pennylane as qml
 import tencirpauli
-from common import ising, random_paulis, timed
 from qiskit.quantum_info import SparsePauliOp
 
+from benchmarks.common import ising, random_paulis, timed
 from qiskit_robust_shadows import ClassicalShadow
 
 rng = np.random.default_rng(0)

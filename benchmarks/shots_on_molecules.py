@@ -5,8 +5,8 @@ are used where ROBUST_SHADOWS_DATA has them, and PySCF generates the rest.
 """
 
 import numpy as np
-from molecules import ExactVariance, generated, ground_state, published
 
+from benchmarks.molecules import ExactVariance, generated, ground_state, published
 from qiskit_robust_shadows import RobustShadowEstimator
 
 SHOTS, RUNS = 2e5, 5

@@ -1,10 +1,10 @@
 """StimSampler beside Aer's stabilizer method: a noisy 50-qubit GHZ sweep, M = 1,000 and K = 100."""
 
 import numpy as np
-from common import ghz, noise, timed
 from qiskit.circuit import ParameterVector
 from qiskit_aer.primitives import SamplerV2
 
+from benchmarks.common import ghz, noise, timed
 from qiskit_robust_shadows import StimSampler
 
 circuit, model = ghz(50), noise(0.02, 0.05, cx=0.01)

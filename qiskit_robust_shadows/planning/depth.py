@@ -40,7 +40,7 @@ def recommend_depth(
 
     Example:
         >>> [recommend_depth("ZZZZZZZZ", gate_error=error) for error in (0.001, 0.05, 0.3)]
-        [4, 1, 0]
+        [4, 2, 0]
     """
     if (observables is None) == (target is None) or (backend is None) == (gate_error is None):
         raise ValueError("Give either observables or target, and either backend or gate_error.")

@@ -1,4 +1,4 @@
-"""States and noise that differ by qubit and by axis, and checks that take their bounds from statistics."""
+"""States and noise that differ by qubit and axis, and checks with bounds from statistics."""
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -70,7 +70,7 @@ def shadow_of(mode, circuit, settings, shots=1, **options):
 
 
 def assert_within(found, truth, max_std):
-    """The truth is within the error bar, and the error bar is small enough for that to mean much."""
+    """The truth is within the error bar, which is small enough for that to mean much."""
     value, std = (found.data.evs, found.data.stds) if hasattr(found, "data") else found
     assert np.all(np.asarray(std) <= max_std), std
     assert np.all(abs(value - np.asarray(truth)) <= SIGMAS * np.asarray(std) + 1e-12), (

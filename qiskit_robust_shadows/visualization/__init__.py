@@ -1,0 +1,21 @@
+"""Plots. Each function draws on ``ax``, or on a new figure, and returns the figure."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "Plots need matplotlib. Install it, or this package with its [visualization] extra."
+    ) from error
+
+from .estimates import plot_convergence, plot_correlations, plot_mitigation
+from .landscape import plot_cost_landscape
+from .noise import plot_attenuation, plot_layer_noise
+
+__all__ = [
+    "plot_attenuation",
+    "plot_convergence",
+    "plot_correlations",
+    "plot_cost_landscape",
+    "plot_layer_noise",
+    "plot_mitigation",
+]

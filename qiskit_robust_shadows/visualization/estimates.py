@@ -1,0 +1,120 @@
+"""Plots of what a shadow says about its state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from qiskit.quantum_info import Pauli, SparsePauliOp
+
+from ..core.messages import holding_warnings
+from ..shadows.shadow import ClassicalShadow
+from .canvas import MITIGATED, UNMITIGATED, canvas, name_ticks
+
+
+def plot_mitigation(
+    result: Any,
+    observables: Any,
+    *,
+    exact: Any = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Mitigated values beside those with the measurement uncorrected, with their error bars.
+
+    Args:
+        result: A shadow, or a pub result with one parameter set.
+        observables: What to estimate from it.
+        exact: The true values, if known.
+        labels: A name for each observable.
+        ax: Where to draw.
+    """
+    shadow = result if isinstance(result, ClassicalShadow) else result.shadow
+    figure, ax = canvas(ax)
+    for shift, source, name, colour, marker in (
+        (-0.1, shadow.with_calibration(None), "unmitigated", UNMITIGATED, "s"),
+        (0.1, shadow, "mitigated", MITIGATED, "o"),
+    ):
+        values, stds = map(np.ravel, source.expectation(observables))
+        places = np.arange(len(values))
+        ax.errorbar(places + shift, values, stds, fmt=marker, color=colour, capsize=3, label=name)
+    if exact is not None:
+        ax.hlines(
+            np.broadcast_to(np.ravel(exact), len(places)),
+            places - 0.3,
+            places + 0.3,
+            "k",
+            label="exact",
+        )
+    listed = observables if isinstance(observables, list | tuple) else [observables]
+    named = len(listed) == len(places) and all(isinstance(item, str | Pauli) for item in listed)
+    name_ticks(ax, labels or (listed if named else places.tolist()))
+    ax.set(xlabel="observable", ylabel="expectation value")
+    ax.legend()
+    return figure
+
+
+def plot_convergence(
+    shadow: ClassicalShadow, observable: Any, *, exact: float | None = None, ax: Axes | None = None
+) -> Figure:
+    """One estimate and its error band, as more and more of the shadow's settings are used."""
+    if np.ndim(shadow.expectation(observable).value):
+        raise ValueError("Give one observable.")
+    figure, ax = canvas(ax)
+    total = shadow.num_settings
+    parts = [_first(shadow, n) for n in np.unique(np.geomspace(min(30, total), total, 20).round())]
+    shots = [part.num_shots for part in parts]
+    series = [("mitigated", MITIGATED, parts)] if shadow.calibration else []
+    series.append(("unmitigated", UNMITIGATED, [part.with_calibration(None) for part in parts]))
+    for name, colour, sources in series:
+        with holding_warnings():  # early on some terms are unhit, as the band shows
+            values, stds = np.array([source.expectation(observable) for source in sources]).T
+        ax.plot(shots, values, color=colour, label=name)
+        ax.fill_between(shots, values - stds, values + stds, color=colour, alpha=0.2, linewidth=0)
+    if exact is not None:
+        ax.axhline(exact, color="k", linewidth=1, label="exact")
+    ax.set(xscale="log", xlabel="shots", ylabel="expectation value")
+    ax.legend()
+    return figure
+
+
+def _first(shadow: ClassicalShadow, count: float) -> ClassicalShadow:
+    records, left = [], int(count)
+    for record in shadow._data.records:
+        records += [record[:left]] if left > 0 else []
+        left -= len(record)
+    calibrations = shadow._data.calibrations[: len(records)]
+    data = replace(shadow._data, records=tuple(records), calibrations=calibrations)
+    return ClassicalShadow(data, shadow._register)
+
+
+def plot_correlations(
+    shadow: ClassicalShadow, pauli: str = "Z", *, connected: bool = False, ax: Axes | None = None
+) -> Figure:
+    """The map of ⟨P_i P_j⟩ over all measured qubits, less ⟨P_i⟩⟨P_j⟩ if ``connected``."""
+    if pauli not in ("X", "Y", "Z"):
+        raise ValueError(f"pauli must be 'X', 'Y' or 'Z', not {pauli!r}.")
+    qubits = shadow.qubits
+    rows, columns = np.triu_indices(len(qubits))
+    supports = [sorted({qubits[i], qubits[j]}) for i, j in zip(rows, columns, strict=True)]
+    terms = SparsePauliOp.from_sparse_list(
+        [(pauli * len(s), s, 1) for s in supports], shadow.num_qubits
+    )
+    table = np.empty((len(qubits),) * 2)
+    table[rows, columns] = table[columns, rows] = shadow.expectation(
+        terms.paulis, layout="logical"
+    ).value
+    singles = table.diagonal().copy()
+    np.fill_diagonal(table, 1)
+    figure, ax = canvas(ax)
+    image = ax.imshow(
+        table - connected * np.outer(singles, singles), cmap="RdBu_r", vmin=-1, vmax=1
+    )
+    name = f"⟨{pauli}i {pauli}j⟩" + connected * f" − ⟨{pauli}i⟩⟨{pauli}j⟩"
+    figure.colorbar(image, ax=ax, label=name)
+    name_ticks(ax, qubits)
+    name_ticks(ax, qubits, vertical=True)
+    ax.set(xlabel="qubit j", ylabel="qubit i")
+    return figure

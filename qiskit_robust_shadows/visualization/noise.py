@@ -1,0 +1,43 @@
+"""Plots of the noise that was measured."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..pec.layer_noise import LayerNoise
+from ..shadows.calibration import Calibration
+from .canvas import MITIGATED, canvas, name_ticks
+
+
+def plot_attenuation(calibration: Calibration, *, ax: Axes | None = None) -> Figure:
+    """The attenuation of each qubit, with its error bar."""
+    values, stds = np.array([calibration.attenuation([q]) for q in calibration.qubits]).T
+    figure, ax = canvas(ax)
+    ax.errorbar(range(len(values)), values, stds, fmt="o", color=MITIGATED, capsize=3)
+    ax.axhline(1, color="k", linewidth=1)
+    name_ticks(ax, calibration.qubits)
+    ax.set(xlabel="device qubit", ylabel="attenuation (1 is noiseless)")
+    return figure
+
+
+def plot_layer_noise(noise: LayerNoise, *, ax: Axes | None = None) -> Figure:
+    """Each layer's rates, summed by the qubits that they act on, and stacked."""
+    if not len(noise):
+        raise ValueError("This LayerNoise has no layers to plot.")
+    totals: dict[tuple[int, ...], np.ndarray] = {}
+    for index, model in enumerate(noise.values()):
+        for _, qubits, rate in model.to_sparse_list():
+            totals.setdefault(tuple(sorted(qubits)), np.zeros(len(noise)))[index] += rate
+    supports = sorted(totals)
+    figure, ax = canvas(ax)
+    below = np.zeros(len(supports))
+    for index, layer in enumerate(noise):
+        heights = np.array([totals[support][index] for support in supports])
+        gates = [f"{name}({a},{b})" for name, (a, b) in layer]
+        name = " ".join(gates[:3]) + " …" * (len(gates) > 3)
+        ax.bar(range(len(supports)), heights, bottom=below, label=name)
+        below += heights
+    name_ticks(ax, ["-".join(map(str, support)) for support in supports])
+    ax.set(xlabel="device qubits", ylabel="summed rate λ")
+    ax.legend(title="layer")
+    return figure
