@@ -32,6 +32,9 @@ class BoundedCache(Generic[Value]):
         self._values: OrderedDict[Hashable, Value] = OrderedDict()
         self._lock = threading.RLock()
 
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return type(self), (self._size,)  # a copy starts empty, since a lock cannot be copied
+
     def get(self, key: Hashable, build: Callable[[], Value]) -> Value:
         """Return the value under ``key``, building it if it is absent."""
         with self._lock:

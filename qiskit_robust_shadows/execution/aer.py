@@ -79,7 +79,7 @@ class AerRunner(Runner):
             qubits, lambda: model_from_target(self._backend.target, qubits)
         )
 
-    def shortcut(self, circuit: QuantumCircuit) -> QuantumCircuit:
+    def ready(self, circuit: QuantumCircuit) -> QuantumCircuit:
         width = circuit.num_qubits
         worthwhile = len(circuit.data) > 8 * width or "initialize" in circuit.count_ops()
         ideal = self.device.is_ideal and self._simulator.options.noise_model is None

@@ -121,6 +121,6 @@ class Runner(ABC):
         """Find a job that an earlier process submitted, if the service still has it."""
         return None
 
-    def shortcut(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        """Return a circuit that prepares the same state, and is cheaper to repeat."""
+    def ready(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """Return what to run for a bound circuit: itself, or a cheaper way to the same state."""
         return circuit

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, IBMBackend, Sampler, Session
@@ -74,6 +75,16 @@ class RuntimeRunner(Runner):
             )
         if options.execution.meas_type != "classified":
             raise ValueError("Shadows need bits. Set execution.meas_type to 'classified'.")
+
+    def ready(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        if self.is_remote and "rzz" in circuit.count_ops():
+            angles = [float(item.params[0]) for item in circuit.data if item.name == "rzz"]
+            if not 0 <= min(angles) <= max(angles) <= np.pi / 2 + 1e-10:
+                raise ValueError(
+                    "IBM devices take rzz angles from 0 to π/2 only. Fold the angles into that "
+                    "range, or use the backend without fractional gates."
+                )
+        return circuit
 
     def identity(self) -> str:
         options = self._sampler.options

@@ -5,8 +5,11 @@ every row. Snapshots would then be correlated, and values and error bars silentl
 """
 
 import copy
+import threading
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
@@ -16,9 +19,11 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from ..core.caching import digest
 from .aer import describe, identify
 from .device import Device
-from .packing import Pub
 from .runner import Request, Runner, SamplerJob, Submitted
 from .stim_sampler import StimSampler
+
+# Two primitives may share a sampler, and must not reseed it at the same time.
+_LOCKS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 class SamplerRunner(Runner):
@@ -44,7 +49,9 @@ class SamplerRunner(Runner):
         )
 
     def submit(self, request: Request) -> Submitted:
-        return SamplerJob(_run_reseeded(self._sampler, request.pubs(), request.shots, request.seed))
+        pubs = request.pubs()
+        with _reseeded(self._sampler, request.seed) as sampler:
+            return SamplerJob(sampler.run(pubs, shots=request.shots))
 
     def fetch(self, job_id: str) -> Submitted | None:
         return fetch_from(getattr(self._sampler, "service", self._sampler), job_id)
@@ -81,8 +88,8 @@ def _backend_of(sampler: BaseSamplerV2) -> BackendV2 | None:
     return backend if isinstance(backend, BackendV2) else None
 
 
-def _replacements(sampler: BaseSamplerV2, seed: int) -> dict[str, Any]:
-    """The attributes that give a sampler this seed. None of them has a public setter."""
+def _seed_attributes(sampler: BaseSamplerV2, seed: int) -> dict[str, Any]:
+    """The attributes that give a known simulator this seed. None of them has a public setter."""
     if isinstance(sampler, StatevectorSampler | StimSampler):
         return {"_seed": np.random.default_rng(seed)}
     if isinstance(sampler, AerSampler):
@@ -91,26 +98,25 @@ def _replacements(sampler: BaseSamplerV2, seed: int) -> dict[str, Any]:
         options = copy.copy(sampler.options)
         options.seed_simulator = seed
         return {"_options": options}
-    return {name: _reseeded(inner, seed) for name, inner in _wrapped(sampler).items()}
+    return {}
 
 
-def _reseeded(sampler: BaseSamplerV2, seed: int) -> BaseSamplerV2:
-    replacements = _replacements(sampler, seed)
-    if not replacements:
-        return sampler
-    twin = copy.copy(sampler)
-    vars(twin).update(replacements)
-    return twin
-
-
-def _run_reseeded(sampler: BaseSamplerV2, pubs: list[Pub], shots: int, seed: int) -> Any:
-    """Run on a copy, since a job reads its seed later, on another thread."""
-    twin = _reseeded(sampler, seed)
-    if twin is sampler:
-        return sampler.run(pubs, shots=shots)
-    before = dict(vars(twin))
-    try:
-        return twin.run(pubs, shots=shots)
-    finally:
-        # A subclass may keep books of its own, such as a count of jobs.
-        vars(sampler).update({k: v for k, v in vars(twin).items() if before.get(k) is not v})
+@contextmanager
+def _reseeded(sampler: BaseSamplerV2, seed: int) -> Iterator[BaseSamplerV2]:
+    """Lend the sampler, with the simulators in it replaced by copies that have this seed."""
+    if attributes := _seed_attributes(sampler, seed):
+        # A copy keeps its seed for the job, which reads it later and on another thread.
+        twin = copy.copy(sampler)
+        vars(twin).update(attributes)
+        before = dict(vars(twin))
+        try:
+            yield twin
+        finally:
+            # A subclass may keep books of its own, such as a count of jobs.
+            vars(sampler).update({k: v for k, v in vars(twin).items() if before.get(k) is not v})
+        return
+    with _LOCKS.setdefault(id(sampler), threading.RLock()), ExitStack() as stack:
+        for name, inner in _wrapped(sampler).items():
+            stack.callback(vars(sampler).update, {name: inner})
+            vars(sampler)[name] = stack.enter_context(_reseeded(inner, seed))
+        yield sampler

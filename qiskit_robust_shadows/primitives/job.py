@@ -24,6 +24,9 @@ class Turns:
         self.lock = threading.Lock()
         self.latest: threading.Event | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Turns, ()  # a copy of the primitive has no jobs
+
 
 class ShadowJob(BasePrimitiveJob, Generic[Result]):
     """Works on a thread of its own, over one or more jobs of the backend.

@@ -154,7 +154,7 @@ class State(Subject):
     @cached_property
     def _fixed(self) -> FixedState:
         key = digest(self.compiled.device_key, self.values)
-        return FixedState(key, lambda: self.runner.shortcut(self.compiled.bind(self.values)))
+        return FixedState(key, lambda: self.runner.ready(self.compiled.bind(self.values)))
 
     @property
     def kept_shots(self) -> int:

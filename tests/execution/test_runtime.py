@@ -7,6 +7,8 @@ from concurrent.futures import CancelledError
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.circuit.library import RZZGate
 from qiskit.providers import JobStatus
 from qiskit_ibm_runtime import Batch, Sampler, Session
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeSherbrooke
@@ -146,6 +148,15 @@ def test_a_faulty_qubit_is_refused(service):
     )
     with pytest.raises(ValueError, match=r"Qubits \[3\] are faulty"):
         estimate(service.device, QuantumCircuit(5), "IZIII")
+    assert not service.events
+
+
+def test_an_rzz_angle_that_the_device_lacks_is_refused(service):
+    service.device.target.add_instruction(RZZGate(Parameter("θ")), {(0, 1): None})
+    circuit = QuantumCircuit(2)
+    circuit.rzz(Parameter("t"), 0, 1)
+    with pytest.raises(ValueError, match="rzz angles from 0 to π/2"):
+        estimate(service.device, circuit, "ZZ", [[1.0], [-0.5]])
     assert not service.events
 
 

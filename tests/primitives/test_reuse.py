@@ -1,5 +1,6 @@
 """What is kept between calls, and what must not be."""
 
+import copy
 import time
 
 import numpy as np
@@ -198,3 +199,13 @@ def test_equal_seeds_repeat_a_script_and_successive_runs_differ(mode):
     first = script(5)
     assert first == script(5) == script(np.random.default_rng(5))
     assert len({*first, *script(6)}) == 4
+
+
+def test_a_primitive_and_its_results_can_be_copied():
+    estimator = RobustShadowEstimator(
+        StimSampler(readout_noise(cx=0.02)), {"pec": True, "pec_twirls": 4, "seed": 1}
+    )
+    result = estimator.run([(ghz(2), "XX")]).result()[0]
+    assert copy.deepcopy(result).shadow.expectation("XX") == result.shadow.expectation("XX")
+    twin = copy.deepcopy(estimator)
+    assert_within(twin.run([(ghz(2), "YY")]).result()[0], -1, 0.016)
