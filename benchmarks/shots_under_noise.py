@@ -57,7 +57,7 @@ def runtime(share):
 
     def run(backend, circuit, observable, _):
         each = int((1 - share) * SHOTS / groups(observable))
-        twirls = min(max(each // 100, 8), 256)
+        twirls = each // 25  # few shots for each, so that the twirl adds little scatter
         calibration = {"num_randomizations": int(share * SHOTS) // (each // twirls)}
         options = {
             "resilience": {"measure_mitigation": True, "measure_noise_learning": calibration},

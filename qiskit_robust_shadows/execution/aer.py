@@ -8,6 +8,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit.providers import BackendV2
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveStatevector, SetStatevector
 from qiskit_aer.noise import NoiseModel
@@ -41,8 +42,12 @@ def describe(backend: BackendV2) -> Device:
 
 
 def identify(backend: BackendV2) -> str:
-    model = getattr(backend.options, "noise_model", None)
-    return digest(backend.name, model_digest(model) if isinstance(backend, AerSimulator) else None)
+    """A real device is known by its name, and a simulator by its noise as well."""
+    if isinstance(backend, AerSimulator):
+        return digest(backend.name, model_digest(backend.options.noise_model))
+    if isinstance(backend, GenericBackendV2):  # all of one size share a name
+        return digest(backend.name, [dict(entries) for entries in backend.target.values()])
+    return backend.name
 
 
 def active_qubits(circuits: Iterable[QuantumCircuit]) -> frozenset[int]:
@@ -139,7 +144,8 @@ class AerRunner(Runner):
         )
         result = job.result()
         if not result.success:
-            raise RuntimeError(f"Aer could not simulate the circuit: {result.status}")
+            reason = next((row.status for row in result.results if not row.success), result.status)
+            raise RuntimeError(f"Aer could not simulate the circuit: {reason}")
         finished = iter(result.results)
         for circuit, values in zip(circuits, rows, strict=True):
             memory = [shot for _ in values for shot in next(finished).data.memory]

@@ -1,13 +1,14 @@
 """Makes a user's circuit ready for a device, changing as little as possible."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import ClassicalRegister, Delay, Gate
+from qiskit.circuit import CircuitInstruction, ClassicalRegister, Delay, Gate
 from qiskit.circuit.library import Initialize, StatePreparation, get_standard_gate_name_mapping
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.utils import apply_prefix
@@ -28,12 +29,14 @@ class Compiled:
     Attributes:
         circuit: It, still with the user's parameters and without final measurements.
         places: The device qubit on which each of the user's qubits ends.
+        logical: If the user's circuit was transpiled, on which of its qubits each logical one ends.
         names: The names of the user's parameters, in the order of their values.
         key: The fingerprint of the user's circuit.
     """
 
     circuit: QuantumCircuit
     places: tuple[int, ...]
+    logical: tuple[int, ...] | None
     names: tuple[str, ...]
     key: str
 
@@ -46,6 +49,33 @@ class Compiled:
         """Bind here and not in the sampler, where Aer gets some gates wrong and names can clash."""
         by_name = dict(zip(self.names, values.tolist(), strict=True))
         return self.circuit.assign_parameters([by_name[p.name] for p in self.circuit.parameters])
+
+
+def logical_qubits(circuit: QuantumCircuit) -> tuple[int, ...] | None:
+    return None if circuit.layout is None else tuple(circuit.layout.final_index_layout())
+
+
+def opened(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Inline boxes, blocks that hide measurements, and custom gates with a standard gate's name."""
+    bodies = [_body_of(item) for item in circuit.data]
+    if all(body is None for body in bodies):
+        return circuit
+    result = circuit.copy_empty_like()
+    for item, body in zip(circuit.data, bodies, strict=True):
+        if body is None:
+            result.append(item)
+            continue
+        result.compose(opened(body), item.qubits, item.clbits, inplace=True, inline_captures=True)
+        if item.name == "box":
+            result.barrier(item.qubits)  # it still ends a layer
+    return result
+
+
+def _body_of(item: CircuitInstruction) -> QuantumCircuit | None:
+    if item.is_standard_gate() or item.is_control_flow():
+        return item.operation.body if item.name == "box" else None
+    hides = item.clbits or isinstance(_STANDARD.get(item.name), Gate)
+    return getattr(item.operation, "definition", None) if hides else None
 
 
 def final_measurements(circuit: QuantumCircuit) -> set[int]:
@@ -77,7 +107,7 @@ def compile_circuit(
         for_pec: Whether cx, cz and ecr are the only gates allowed on several qubits.
     """
     names = tuple(parameter.name for parameter in circuit.parameters)
-    body = _without_final_measurements(circuit)
+    body = _without_final_measurements(opened(circuit))
     places: Sequence[int] = range(body.num_qubits)
     if for_pec and not device.entanglers:
         raise ValueError("PEC needs a device with cx, cz or ecr gates. Set pec=False.")
@@ -87,8 +117,9 @@ def compile_circuit(
         else:
             body, places = _for_target(body, device.target, on_path, for_pec)
     except TranspilerError as error:
-        raise ValueError(f"The circuit cannot be transpiled for this device: {error}") from error
-    return Compiled(body, tuple(places), names, key)
+        reason = textwrap.shorten(str(error), 300)
+        raise ValueError(f"The circuit cannot be transpiled for this device: {reason}") from error
+    return Compiled(body, tuple(places), logical_qubits(circuit), names, key)
 
 
 def _without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -186,9 +217,7 @@ def _fits(circuit: QuantumCircuit, target: Target, places: Sequence[int]) -> boo
         if not target.instruction_supported(item.name, qubits):
             return False
         blocks = item.operation.blocks if item.is_control_flow() else ()
-        # A custom gate may bear a standard gate's name and do something else.
-        impostor = isinstance(_STANDARD.get(item.name), Gate) and not item.is_standard_gate()
-        if impostor or not all(_fits(block, target, qubits) for block in blocks):
+        if not all(_fits(block, target, qubits) for block in blocks):
             return False
     return True
 

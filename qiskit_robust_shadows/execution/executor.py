@@ -96,6 +96,8 @@ class Executor:
             except CancelledError:
                 raise
             except Exception as error:
+                if isinstance(error, ValueError) and not self.control.job_ids:
+                    raise  # the sampler refuses the input, and nothing was spent
                 failures.append(("A job could not be submitted", error))
                 break
         with self.control.waiting():
@@ -111,7 +113,7 @@ class Executor:
     def _failure(self, what: str, cause: Exception) -> ShadowJobError:
         cure = "Run the script again to resume." if self.checkpoint else "Set checkpoint to resume."
         return ShadowJobError(
-            f"{what}: {type(cause).__name__}: {cause}. The jobs of this run were "
+            f"{what}: {type(cause).__name__}: {str(cause).rstrip('.')}. The jobs of this run were "
             f"{self.control.job_ids}. What they measured is in this error's shadows, calibrations "
             f"and outcomes. {cure}"
         )

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
+from scipy import special
 
-from ..core.arrays import Array
+from ..core.arrays import Array, divide
 from ..core.caching import digest
+from ..core.messages import warn
 from ..ensembles.settings import Settings
 from .template import Measurement
 
@@ -115,3 +117,20 @@ class Experiment:
             return values
         lead = self.preparation.last_gates(rows)
         return np.hstack([values, self.measurement.values(self.settings[rows], lead)])
+
+    def warn_if_replayed(self) -> None:
+        """Notice a sampler that restarts its random numbers for every row.
+
+        A row's shots are otherwise exchangeable, so no shot number leans to 0 or 1 across rows.
+        """
+        bits = self.bits[:256, :64][self.received[:256] == self.shots].astype(float)
+        rows, shots, _ = bits.shape
+        if rows < 32 or shots < 2:
+            return
+        centred = bits - bits.mean(axis=1, keepdims=True)
+        scores = divide((centred.sum(axis=0) ** 2).sum(axis=0), (centred**2).sum(axis=(0, 1)))
+        if scores.max() > max(3, special.chdtri(shots - 1, 1e-10) / (shots - 1)):
+            warn(
+                "Shots of the same number agree across settings, so the sampler seems to restart "
+                "its random numbers for each. That biases the results. Remove its seed."
+            )

@@ -19,6 +19,7 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from ..core.caching import digest
 from .aer import describe, identify
 from .device import Device
+from .noise_models import model_digest
 from .runner import Request, Runner, SamplerJob, Submitted
 from .stim_sampler import StimSampler
 
@@ -42,11 +43,15 @@ class SamplerRunner(Runner):
     def identity(self) -> str:
         if self._stim is not None:
             return self._stim._identity()
-        return (
-            digest(type(self._sampler).__name__)
-            if self._backend is None
-            else identify(self._backend)
+        extras = (
+            getattr(getattr(s, "options", None), "run_options", None)
+            for s in _nested(self._sampler)
         )
+        models = [
+            model_digest(extra.get("noise_model")) for extra in extras if isinstance(extra, dict)
+        ]
+        name = type(self._sampler).__name__ if self._backend is None else identify(self._backend)
+        return digest(name, models)
 
     def submit(self, request: Request) -> Submitted:
         pubs = request.pubs()

@@ -42,7 +42,7 @@ def _lines(qubit: int) -> Array:
 def _not_clifford(name: str) -> ValueError:
     return ValueError(
         f"The gate {name!r} is not a Clifford gate here, and StimSampler simulates only those. "
-        "Use multiples of π/2 as angles, or run on Aer."
+        "Use multiples of π/2 as angles and no Haar ensemble, or run on Aer."
     )
 
 

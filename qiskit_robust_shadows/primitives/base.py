@@ -22,7 +22,7 @@ from .options import ShadowOptions, read_options
 from .pubs import check_circuit
 from .run import Run, Ticket, open_run
 from .subjects import Calibrating, State
-from .workbench import Workbench, logical_qubits
+from .workbench import Workbench
 
 Result = TypeVar("Result")
 
@@ -38,6 +38,8 @@ class ShadowPrimitive:
         self, mode: Any = None, options: ShadowOptions | Mapping[str, Any] | None = None
     ) -> None:
         self._options = read_options(options)
+        if isinstance(mode, ShadowPrimitive):
+            raise TypeError("The mode must return bits, not shadows. Pass the backend itself.")
         self._runner = runner_for(mode)
         self._bench = Workbench(self._runner)
         self._calibrations = CalibrationStore()
@@ -91,7 +93,9 @@ class ShadowPrimitive:
         wires = layering.qubits
         # A device-wide circuit without a layout does not say which idle qubits are its own.
         if circuit.layout or circuit.num_qubits <= 2 * len(wires):
-            wires |= {compiled.places[qubit] for qubit in logical_qubits(circuit)}
+            wires |= {
+                compiled.places[qubit] for qubit in compiled.logical or range(circuit.num_qubits)
+            }
         lessons = lessons_for(device, [(layering.layers, sorted(wires))])
 
         def work(run: Run) -> LayerNoise:

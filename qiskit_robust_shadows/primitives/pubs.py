@@ -11,7 +11,7 @@ from qiskit.primitives.containers import BindingsArray, EstimatorPub, SamplerPub
 from ..core.arrays import Array
 from ..core.messages import check_integer, check_positive
 from ..core.observables import PauliSums, read_observables
-from ..execution.compiling import final_measurements
+from ..execution.compiling import final_measurements, opened
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ def read_sampler_pub(pub: Any, shots: int | None) -> tuple[Sweep, int | None]:
         )
     circuit, values, own_shots = (*pub, None, None)[:3]
     sweep = read_sweep(circuit, values)
-    if final_measurements(circuit):
+    if final_measurements(opened(circuit)):
         raise ValueError(
             "The circuit ends in measurements, but this sampler measures in random bases and "
             "returns a shadow, not counts. Call circuit.remove_final_measurements() first, or use "

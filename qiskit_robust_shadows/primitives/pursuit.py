@@ -112,7 +112,7 @@ class Pursuit:
         have = calibrating.shots if calibrating else 0
         ceiling = self._options.max_shots
         totals = {t: t.state.kept_shots or min(t.least_shots(ceiling), ceiling / 4) for t in tracks}
-        shots = float(have or max(*totals.values(), 512))
+        shots = float(have or max(*totals.values(), min(512, ceiling / 4)))
         known = [track for track in tracks if track.outlook is not None and not track.unresolved]
         if known:
             demands = [

@@ -74,9 +74,12 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
         ensemble = options._ensemble(self._auto_ensemble)
         prepared = []
         for sweep, own_shots in [read_sampler_pub(pub, shots) for pub in each_pub(pubs)]:
-            states = self._bench.sampler_states(
-                sweep.circuit, sweep.values, own_shots, ensemble, options
-            )
+            compiled = self._bench.compile(sweep.circuit, ensemble, options._uses_pec)
+            states = [
+                self._bench.sampler_state(compiled, row, ensemble, options) for row in sweep.values
+            ]
+            for state in states:
+                state.shots = own_shots
             for state in states[:1]:
                 fixed_size(state, options)
                 if not len(state.sums.letters):

@@ -68,6 +68,7 @@ class Order(NamedTuple):
         experiment = Experiment(preparation, subject.measurement, rows, self.shots)
 
         def finish(arrived: float) -> None:
+            experiment.warn_if_replayed()
             bits = experiment.bits.reshape(self.settings, -1, experiment.bits.shape[2])
             bits[:, self.shots :] ^= 1
             complete = (experiment.received == self.shots).reshape(self.settings, -1).all(axis=1)

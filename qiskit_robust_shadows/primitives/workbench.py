@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..core.caching import BoundedCache, digest
 from ..core.observables import PauliSums, read_observables
 from ..ensembles.base import Ensemble, Plan
-from ..execution.compiling import Compiled, compile_circuit
+from ..execution.compiling import Compiled, compile_circuit, logical_qubits
 from ..execution.fingerprint import fingerprint
 from ..execution.runner import Runner
 from ..execution.template import Measurement
@@ -34,7 +34,8 @@ class Workbench:
         self._plans: BoundedCache[Plan] = BoundedCache(32)
 
     def compile(self, circuit: QuantumCircuit, ensemble: Ensemble, pec: bool) -> Compiled:
-        key = digest(fingerprint(circuit), [parameter.name for parameter in circuit.parameters])
+        names = [parameter.name for parameter in circuit.parameters]
+        key = digest(fingerprint(circuit), names, logical_qubits(circuit))
         on_path = ensemble.entangling
         return self._compiled.get(
             (key, on_path, pec),
@@ -84,65 +85,36 @@ class Workbench:
             touched = {compiled.places[qubit] for qubit in qubits}
             if touched <= set(given.qubits) <= set(compiled.places):
                 qubits = tuple(compiled.places.index(qubit) for qubit in given.qubits)
-        measurement = self.measurement(ensemble, [compiled.places[qubit] for qubit in qubits])
-        register = Register(sums.num_qubits, qubits)
-        return self._checked(
-            State(
-                self.runner,
-                compiled,
-                values,
-                ensemble,
-                measurement,
-                register,
-                sums.on_columns(qubits),
-                precisions,
-            ),
-            options,
-        )
+        sums = sums.on_columns(qubits)
+        return self._state(compiled, values, ensemble, qubits, sums, precisions, options)
 
-    def sampler_states(
-        self,
-        circuit: QuantumCircuit,
-        values: Array,
-        shots: int | None,
-        ensemble: Ensemble,
-        options: ShadowOptions,
-    ) -> list[State]:
-        """Measure the logical qubits of a circuit, once for each parameter set."""
-        compiled = self.compile(circuit, ensemble, options._uses_pec)
-        logical = logical_qubits(circuit)
-        measurement = self.measurement(ensemble, [compiled.places[qubit] for qubit in logical])
-        # Device-width observables make sense only in a layout that the user has seen.
-        as_given = circuit.layout is not None and list(measurement.qubits) == logical
-        width = len(logical)
-        register = Register(width, tuple(range(width)), circuit.num_qubits if as_given else None)
-        sums, _ = read_observables("I" * width)
+    def sampler_state(
+        self, compiled: Compiled, values: Array, ensemble: Ensemble, options: ShadowOptions
+    ) -> State:
+        """Measure the logical qubits of a circuit."""
+        qubits = compiled.logical or tuple(range(len(compiled.places)))
+        sums, _ = read_observables("I" * len(qubits))
         if ensemble.observables is not None:
-            sums = register.on_columns(
-                read_observables(ensemble.observables)[0], measurement.qubits
-            )
+            sums = _register(compiled, qubits).on_columns(read_observables(ensemble.observables)[0])
         unwanted = np.full(len(sums), np.inf)
-        return [
-            self._checked(
-                State(
-                    self.runner,
-                    compiled,
-                    row,
-                    ensemble,
-                    measurement,
-                    register,
-                    sums,
-                    unwanted,
-                    shots,
-                ),
-                options,
-            )
-            for row in values
-        ]
+        return self._state(compiled, values, ensemble, qubits, sums, unwanted, options)
 
-    def _checked(self, state: State, options: ShadowOptions) -> State:
-        """Refuse what can be known to fail, before any shot is spent."""
-        measurement = state.measurement
+    def _state(
+        self,
+        compiled: Compiled,
+        values: Array,
+        ensemble: Ensemble,
+        qubits: tuple[int, ...],
+        sums: PauliSums,
+        precisions: Array,
+        options: ShadowOptions,
+    ) -> State:
+        """Measure these qubits of the user's circuit, or refuse before any shot is spent."""
+        measurement = self.measurement(ensemble, [compiled.places[qubit] for qubit in qubits])
+        register = _register(compiled, qubits)
+        state = State(
+            self.runner, compiled, values, ensemble, measurement, register, sums, precisions
+        )
         if isinstance(options.calibration, Calibration):
             options.calibration._check_serves(measurement.scheme, measurement.qubits)
         if options._uses_pec and (layering := self.layering(state.compiled)).layers:
@@ -159,8 +131,9 @@ class Workbench:
         return state
 
 
-def logical_qubits(circuit: QuantumCircuit) -> list[int]:
-    """Where a circuit's logical qubits end: all of its qubits, unless it was transpiled."""
-    if circuit.layout is None:
-        return list(range(circuit.num_qubits))
-    return circuit.layout.final_index_layout()
+def _register(compiled: Compiled, qubits: tuple[int, ...]) -> Register:
+    """Name columns by logical qubit, unless the circuit has no layout or an ancilla is measured."""
+    logical, width = compiled.logical, len(compiled.places)
+    if logical is None or not set(qubits) <= set(logical):
+        return Register(width, qubits)
+    return Register(len(logical), tuple(map(logical.index, qubits)), width, qubits)

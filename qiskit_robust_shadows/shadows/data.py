@@ -122,8 +122,8 @@ def _unresolved(calibration: Calibration, supports: Array) -> UnresolvedAttenuat
     return UnresolvedAttenuationError(
         f"The attenuation on device {named} cannot be told from 0, so it cannot be divided out. "
         "Either the readout there is dead, and the circuit should move to other qubits, or the "
-        f"calibration is too small: raise calibration_settings above {calibration.num_settings}"
-        f"{fit}."
+        f"calibration is too small at {calibration.num_settings} settings: raise "
+        f"calibration_settings or max_shots{fit}."
     )
 
 

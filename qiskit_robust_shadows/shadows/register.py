@@ -15,11 +15,13 @@ class Register:
         num_qubits: The logical width.
         qubits: The logical qubit of each column.
         device_width: The width of the transpiled circuit, if the user's circuit was one.
+        placed: In that case, that circuit's qubit for each column.
     """
 
     num_qubits: int
     qubits: tuple[int, ...]
     device_width: int | None = None
+    placed: tuple[int, ...] = ()
 
     def columns(self, qubits: Iterable[int] | None) -> list[int]:
         """The columns of some logical qubits, or of all measured ones."""
@@ -32,7 +34,6 @@ class Register:
     def on_columns(
         self,
         sums: PauliSums,
-        device_qubits: tuple[int, ...],
         qubits: Iterable[int] | None = None,
         layout: str | None = None,
     ) -> PauliSums:
@@ -54,13 +55,13 @@ class Register:
                 f"The observable acts on {sums.num_qubits} qubits, but the shadow is of "
                 f"{self.num_qubits}{other}. Match the width, or name its qubits with qubits=."
             )
-        if logical and device and device_qubits != self.qubits:
+        if logical and device and self.placed != self.qubits:
             warn(
                 "The transpiled circuit permutes its qubits and fills the device, so an "
                 "observable could be in either order. It is read in device order, as after "
                 "apply_layout. Pass layout='logical' or layout='device' to say which you mean."
             )
-        labels = device_qubits if device else self.qubits
+        labels = self.placed if device else self.qubits
         _check_measured(sums.touched, labels)
         return sums.on_columns(labels)
 

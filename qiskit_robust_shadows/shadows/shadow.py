@@ -153,7 +153,7 @@ class ClassicalShadow:
             layout: ``"logical"`` or ``"device"``, for when both have the same width.
         """
         sums, shape = read_observables(observables)
-        sums = self._register.on_columns(sums, self.device_qubits, qubits, layout)
+        sums = self._register.on_columns(sums, qubits, layout)
         found = self._expectations(sums, method, num_groups)
         values, stds = found.values.reshape(shape), found.budget.std().reshape(shape)
         return Estimate(values, stds) if shape else Estimate(float(values), float(stds))
@@ -176,7 +176,7 @@ class ClassicalShadow:
         return expectation.density_matrix(self._expectations(entries, "hits", 1), physical)
 
     def fidelity(self, target: Any, method: str = "auto") -> Estimate:
-        """The fidelity with a pure state of the measured qubits.
+        """The fidelity with a pure state of the measured qubits, in their logical order.
 
         Args:
             target: A circuit, ``Clifford``, ``StabilizerState`` or ``Statevector``.
@@ -187,10 +187,11 @@ class ClassicalShadow:
         state = read_target(target)
         if state.num_qubits != len(self.qubits):
             raise ValueError(
-                f"The target has {state.num_qubits} qubits, but the shadow measured "
-                f"{len(self.qubits)}. Give the logical state, not a transpiled circuit."
+                f"The target has {state.num_qubits} qubits, but the shadow measured qubits "
+                f"{sorted(self.qubits)}. Give a state of just those logical qubits."
             )
-        return fidelity(self._data, state, method)
+        ranks = [sorted(self.qubits).index(qubit) for qubit in self.qubits]
+        return fidelity(self._data, state.reordered(ranks), method)
 
     def purity(self, qubits: Iterable[int] | None = None, method: str = "auto") -> Estimate:
         """The purity ``tr(ρ²)`` of some qubits, or of all.
@@ -217,7 +218,7 @@ class ClassicalShadow:
         """The overlap ``tr(ρσ)`` with the state of another shadow, on some qubits or on all."""
         if not isinstance(other, ClassicalShadow):
             raise TypeError("overlap takes another shadow. For a known state use fidelity.")
-        if qubits is None and self.qubits != other.qubits:
+        if qubits is None and set(self.qubits) != set(other.qubits):
             raise ValueError("The shadows measured different qubits. Name the qubits to compare.")
         named = self.qubits if qubits is None else check_qubits(qubits)
         if not named:
@@ -251,8 +252,10 @@ def _decode(content: dict[str, Any]) -> ClassicalShadow:
     calibrations = tuple(i if i is None else distinct[i] for i in content["calibration_of_record"])
     saved = content["register"]
     width, device_width = check_integer("num_qubits", saved["num_qubits"]), saved["device_width"]
-    register = Register(width, check_qubits(saved["qubits"], width), device_width)
-    data = ShadowData(records, calibrations, check_qubits(content["device_qubits"], device_width))
+    placed = check_qubits(saved["placed"], device_width)
+    register = Register(width, check_qubits(saved["qubits"], width), device_width, placed)
+    data = ShadowData(records, calibrations, check_qubits(content["device_qubits"]))
+    require(len(placed) == len(register.qubits) * (device_width is not None), "layout")
     require(len(calibrations) == len(records), "list of calibrations")
     require(len(register.qubits) == len(data.device_qubits) == data.scheme.num_qubits, "qubits")
     return ClassicalShadow(data, register)

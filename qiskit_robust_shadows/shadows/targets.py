@@ -24,6 +24,18 @@ class Target:
     clifford: Clifford | None = None
     amplitudes: Array | None = None
 
+    def reordered(self, qubits: list[int]) -> "Target":
+        """Make ``qubits[i]`` qubit ``i``."""
+        size = self.num_qubits
+        if self.clifford is not None:
+            columns = [*qubits, *(size + qubit for qubit in qubits), 2 * size]
+            return Target(size, clifford=Clifford(self.clifford.tableau[:, columns]))
+        axes = [size - 1 - qubit for qubit in reversed(qubits)]
+        return Target(
+            size,
+            amplitudes=np.asarray(self.amplitudes).reshape((2,) * size).transpose(axes).ravel(),
+        )
+
     def generators(self) -> tuple[Array, Array]:
         """The letters and signs of a stabilizer state's generators."""
         assert self.clifford is not None
@@ -70,7 +82,12 @@ def signed_span(x: Array, z: Array, phase: Array) -> tuple[Array, Array, Array]:
 def read_target(target: Any) -> Target:
     """Read a circuit, Clifford, StabilizerState, Statevector or array of amplitudes."""
     if isinstance(target, QuantumCircuit):
-        target = _state_of(target)
+        logical = (
+            target.layout.final_index_layout() if target.layout else [*range(target.num_qubits)]
+        )
+        if len(logical) < target.num_qubits:
+            raise ValueError("The target is laid out on a wider device. Give the logical circuit.")
+        return read_target(_state_of(target)).reordered(logical)
     if isinstance(target, StabilizerState):
         target = target.clifford
     if isinstance(target, Clifford):

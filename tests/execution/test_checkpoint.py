@@ -5,12 +5,13 @@ import subprocess
 import sys
 
 import pytest
+from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_robust_shadows import RobustShadowEstimator, StimSampler
 from qiskit_robust_shadows.execution.checkpoint import Checkpoint
 
-from ..support.cases import estimate, fixed, ghz, readout_noise
+from ..support.cases import assert_within, estimate, fixed, ghz, readout_noise
 from ..support.samplers import Recorder
 from ..support.service import Service
 
@@ -73,6 +74,9 @@ def test_other_work_is_never_mixed_in(tmp_path):
     assert estimate(StimSampler(), other, "XX", **options).data.evs == -1
     assert estimate(StimSampler(), ghz(2), "YY", **options).data.evs == -1
     assert estimate(StimSampler(readout_noise()), ghz(2), "XX", **options).data.evs < 0.95
+    for error, sign in ((0, 1), (1, 0)):
+        aer = SamplerV2(options={"run_options": {"noise_model": readout_noise(0, cx=error)}})
+        assert_within(estimate(aer, ghz(2), "ZZ", **options), sign, 0.04)
 
 
 def test_a_damaged_entry_is_measured_again(tmp_path):

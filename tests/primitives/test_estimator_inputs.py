@@ -5,7 +5,7 @@ import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Parameter, ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate, QFTGate, efficient_su2
-from qiskit.primitives import BackendSamplerV2, BaseEstimatorV2, StatevectorSampler
+from qiskit.primitives import BackendSamplerV2, BaseEstimatorV2, BaseSamplerV2, StatevectorSampler
 from qiskit.primitives.containers import EstimatorPub
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, random_statevector
@@ -284,3 +284,23 @@ def test_an_unhit_term_is_not_known_exactly():
     with pytest.warns(ShadowWarning, match="No setting hit"):
         result = estimate(StimSampler(), ghz(12), "X" * 12, **fixed(100, 10, ensemble="local"))
     assert (result.data.evs, result.data.stds) == (0, 1)
+
+
+def test_boxes_hidden_measurements_and_misleading_names():
+    inner, flip = ghz(2), QuantumCircuit(1, name="h")
+    inner.measure_all()
+    flip.x(0)
+    circuit = QuantumCircuit(3, 2)
+    with circuit.box():
+        circuit.append(flip.to_gate(), [2])
+    circuit.append(inner.to_instruction(), [0, 1], [0, 1])
+    assert estimate(None, circuit, ["IXX", "ZII"]).data.evs.tolist() == [1, -1]
+
+
+def test_a_seed_that_cannot_be_reached_is_noticed():
+    class Hidden(BaseSamplerV2):
+        def run(self, pubs, *, shots=None):
+            return StatevectorSampler(seed=5).run(pubs, shots=shots)
+
+    with pytest.warns(ShadowWarning, match="restart its random numbers"):
+        estimate(Hidden(), skewed(), "XXX", **fixed(100, 10, calibration=False))

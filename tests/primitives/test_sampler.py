@@ -8,7 +8,18 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2
 
 from qiskit_robust_shadows import RobustShadowSampler, ShadowWarning, StimSampler
 
-from ..support.cases import ENERGY, assert_within, estimate, ghz, readout_noise, shadow_of, skewed
+from ..support.cases import (
+    ENERGY,
+    assert_within,
+    estimate,
+    exact,
+    fixed,
+    ghz,
+    readout_noise,
+    shadow_of,
+    skewed,
+    skewed_stabilizer,
+)
 from ..support.samplers import Recorder
 
 
@@ -95,3 +106,22 @@ def test_the_estimator_reports_what_its_shadow_says():
     )
     raw = result.shadow.with_calibration(None).expectation(ENERGY)
     assert raw.value == pytest.approx(result.data.unmitigated_evs)
+
+
+@pytest.mark.parametrize("state", [skewed(), skewed_stabilizer(3)], ids=["generic", "stabilizer"])
+def test_both_primitives_and_targets_honour_a_layout(state):
+    line = [[0, 1], [1, 2]]
+    circuit = transpile(
+        state,
+        basis_gates=["u", "cx"],
+        coupling_map=line,
+        initial_layout=[2, 0, 1],
+        seed_transpiler=1,
+    )
+    sampled = shadow_of(None, circuit, 1500, 10, seed=2)
+    estimated = estimate(None, circuit, "ZZZ", **fixed(1500, 10, ensemble="local")).shadow
+    for shadow in (sampled, estimated):
+        assert_within(shadow.expectation("ZX", qubits=[0, 2]), exact(state, "ZIX"), 0.03)
+        for target in (state, circuit):
+            assert_within(shadow.fidelity(target), 1, 0.02)
+    assert_within(sampled.overlap(estimated), 1, 0.03)
