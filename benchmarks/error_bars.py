@@ -143,11 +143,11 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ShadowWarning)
     print(
-        f"| Case | Scatter / std | Bias / scatter (± {arguments.repeats**-0.5:.2f}) | Most jobs |"
+        f"| Case | Scatter / std | Bias / scatter (± {arguments.repeats**-0.5:.2f}) | Past 3 std | Most jobs |"
     )
     for name, case in CASES.items():
         if any(part in name for part in arguments.names):
             errors, stds, jobs = np.array([case(seed) for seed in range(arguments.repeats)]).T
             scatter = errors.std(ddof=1)
-            row = f"{scatter / rms(stds):.2f} | {errors.mean() / scatter:+.2f} | {jobs.max():.0f}"
+            row = f"{scatter / rms(stds):.2f} | {errors.mean() / scatter:+.2f} | {np.mean(abs(errors) > 3 * stds):.1%} | {jobs.max():.0f}"
             print(f"| {name} | {row} |", flush=True)

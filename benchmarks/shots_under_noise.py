@@ -52,12 +52,12 @@ def backend_estimator(backend, circuit, observable, seed):
     return estimator.run([(circuit, observable)], precision=precision).result()[0].data.evs
 
 
-def runtime(share):
+def runtime(share, shots_per_twirl=None):
     """With readout mitigation, giving its calibration this share of the shots."""
 
     def run(backend, circuit, observable, _):
         each = int((1 - share) * SHOTS / groups(observable))
-        twirls = each // 25  # few shots for each, so that the twirl adds little scatter
+        twirls = each // shots_per_twirl if shots_per_twirl else min(max(each // 100, 8), 256)
         calibration = {"num_randomizations": int(share * SHOTS) // (each // twirls)}
         options = {
             "resilience": {"measure_mitigation": True, "measure_noise_learning": calibration},
@@ -117,6 +117,7 @@ TOOLS = {
     "BackendEstimatorV2": backend_estimator,
     "Runtime, 10% calibration": runtime(0.1),
     "Runtime, 30% calibration": runtime(0.3),
+    "Runtime, 30% calibration, 25 shots a twirl": runtime(0.3, 25),
     "povm-toolbox": povm,
 }
 
@@ -126,6 +127,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--biased-repeats", type=int, default=3, help="for tools that only err by bias"
     )
+    parser.add_argument("--tool", default="", help="run only tools with this in their name")
     parser.add_argument("cases", nargs="*", default=list(CASES))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -134,7 +136,7 @@ if __name__ == "__main__":
         circuit, observable = CASES[case]()
         circuit = transpile(circuit, basis_gates=["rz", "sx", "cx"], optimization_level=1)
         truth = Statevector(circuit).expectation_value(observable).real
-        for name, tool in TOOLS.items():
+        for name, tool in (item for item in TOOLS.items() if arguments.tool in item[0]):
             Counting.shots = 0
             unmitigated = tool in (backend_estimator, povm)
             repeats = arguments.biased_repeats if unmitigated else arguments.repeats

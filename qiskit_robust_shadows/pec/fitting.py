@@ -15,6 +15,7 @@ from .layers import Layer
 
 # The symmetry assumption is trusted this many times less than a measurement.
 _SYMMETRY_SLACK = 10
+_STIFFNESS = 1e4
 _POOR_FIT = 3.0
 
 
@@ -65,22 +66,35 @@ def fit_rates(
     fits = [_fit_decay(decay, qubits, letters) for decay in decays]
     measured = np.concatenate([fit.values for fit in fits])
     weights = np.concatenate([fit.variances for fit in fits]) ** -0.5
-    if not (weights > 0).all():
+    if np.all([np.isinf(fit.variances) for fit in fits], axis=0).any():
         raise ValueError(
             f"The signal of {name} is lost even at depth {decays[0].depths[1]}, "
-            "so its noise cannot be learned. Use better qubits, or smaller pec_depths."
+            "so its noise cannot be learned. Use smaller pec_depths, more pec_shots, or "
+            "other qubits."
         )
     # A Pauli and its image of another support decay only as a pair: assume equal fidelities.
     symmetry = (moved - anticommuting(paulis)) * np.median(weights) / _SYMMETRY_SLACK
     design = sparse.csr_array(np.vstack([weights[:, None] * model, symmetry]))
     gram = (design.T @ design).toarray()
-    right = model.T @ (weights**2 * measured)
-    rates, active = _solve(gram, right)
-    pull = model[:, active].T * weights**2
+    pull = model.T * weights**2
+    paired = {frozenset(pair) for _, pair in layer}
+    crosstalk = np.array([a != b and {a, b} not in paired for a, b in qubits.tolist()], float)
+    right = pull @ measured
     errors = np.hstack(
         [part @ fit.errors for part, fit in zip(np.hsplit(pull, len(fits)), fits, strict=True)]
     )
-    spread = linalg.solve(gram[np.ix_(active, active)], errors) if len(active) else errors
+    if crosstalk.any():
+        # Rates that are truly 0 can only err upwards, which on a wide layer adds up to a bias.
+        # So the total crosstalk is held to what a fit without the sign constraint gives.
+        total = linalg.solve(gram, crosstalk, assume_a="pos")
+        stiff = _STIFFNESS / (total @ crosstalk) * crosstalk
+        gram = gram + np.outer(stiff, crosstalk)
+        right = right + stiff * max(total @ right, 0)
+        errors = errors + np.outer(stiff, total @ errors)
+    rates, active = _solve(gram, right)
+    spread = errors[active]
+    if len(active):
+        spread = linalg.solve(gram[np.ix_(active, active)], spread)
     _warn_if_poor(
         name, np.concatenate([f.misfits for f in fits]), weights * (model @ rates - measured)
     )
@@ -127,6 +141,8 @@ def _fit_decay(decay: Decay, qubits: Array, letters: Array) -> _Rates:
         expected = np.exp(np.clip(curve, -50, 0))
     errors = (slopes / expected)[..., None] * deviations
     own = np.maximum(scatter, excess * shot_noise(expected))
+    # A point that was left out is compared with an extrapolation, which has its own error.
+    own += ~usable * expected**2 * offsets**2 / np.maximum(information, 1e-6)[:, None]
     misfits = ((means - expected) ** 2 / own).sum(axis=1) / max(len(depths) - 2, 1)
     variances = np.where(usable.sum(axis=1) >= 2, 1 / information, np.inf)
     return _Rates(values, variances, errors.reshape(len(y), -1), misfits)

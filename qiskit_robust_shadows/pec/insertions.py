@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..core.messages import check_qubits
 from .generators import Generators, decode_generators, encode_generators
 from .layers import as_layer
-from .light_cones import NoisyCircuit
+from .light_cones import SURELY_FLIPS, NoisyCircuit
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Insertions:
 
     def counts(self, cones: Array) -> Array:
         """How many Paulis each setting inserted into each light cone, as (cones, settings)."""
-        return (self.drawn @ cones.T.astype(np.int16)).T
+        return (self.drawn @ (cones.T != 0).astype(np.int16)).T
 
     def gammas(self, cones: Array) -> Array:
         """The γ of each light cone, unless one is past the limit."""
@@ -71,20 +71,25 @@ class Insertions:
         """The sign times γ of each light cone and setting."""
         return self.gammas(cones)[:, None] * (1 - 2 * (self.counts(cones) & 1))
 
-    def rate_shifts(self, cones: Array, y: Array) -> Iterator[tuple[str, Array]]:
+    def rate_shifts(self, cones: Array, y: Array) -> Iterator[tuple[str, Array, Array]]:
         """How the sums of weighted outcomes ``y`` move along each layer's directions of spread.
 
         The slope with respect to a rate is the outcome times the slope of the log of its
-        quasi-probability, so it comes from the same data.
+        quasi-probability, so it comes from the same data. With each layer's key and shifts comes
+        the difference between the even and the odd settings' shares, which is their own noise.
         """
         growth = np.exp(2 * self.circuit.rates)
         absent, present = 2 * growth / (growth + 1), 2 * growth / np.expm1(2 * self.circuit.rates)
-        slopes = cones * (np.outer(y.sum(axis=1), absent) + (y @ self.drawn) * (present - absent))
+        y = np.vstack([y, y * (1 - 2 * (np.arange(y.shape[1]) % 2))])
+        slopes = np.outer(y.sum(axis=1), absent) + (y @ self.drawn) * (present - absent)
+        slopes = (cones > SURELY_FLIPS) * slopes.reshape(2, len(cones), -1)
+        # Cancelling a sure flip multiplies the value by exp(2λ), so that slope is exact.
+        slopes[0] += (cones == SURELY_FLIPS) * 2 * y[: len(cones)].sum(axis=1, keepdims=True)
         totals: dict[Generators, Array] = {}
         for noise, span in zip(self.circuit.noise, self.circuit.spans, strict=True):
-            totals[noise] = totals.get(noise, 0) + slopes[:, span]
+            totals[noise] = totals.get(noise, 0) + slopes[:, :, span]
         for noise, total in totals.items():
-            yield noise.key, total @ noise.spread
+            yield noise.key, total[0] @ noise.spread, total[1] @ noise.spread
 
 
 def check_overhead(overhead: float, limit: float, plain_shots: float, goal: str) -> None:

@@ -17,6 +17,7 @@ from ..core.entanglers import entangler
 from .generators import Generators
 from .layers import Layer
 
+SURELY_FLIPS = 1
 _MEMBERS = binary_digits(np.arange(16), 4)
 _BITS = 1 << np.arange(4, dtype=np.uint8)
 # For a mask and a generator's letter: bit 0 if they can anticommute, bit 2 if they also need not.
@@ -70,27 +71,35 @@ class NoisyCircuit:
         return any(noise.spread.size for noise in self.noise)
 
     def cones(self, terms: Array) -> Array:
-        """A boolean (terms, generators) matrix of which generators can reach which terms."""
+        """A (terms, generators) matrix that is 0 where a generator cannot reach a term.
+
+        It is ``SURELY_FLIPS`` where the generator anticommutes with all that the term has become.
+        """
         return self._recent.get(digest(terms), lambda: self._trace(_BITS[terms]))
 
     def whole_cone(self) -> Array:
-        """The generators that can reach anything measured, as one row."""
+        """The same for anything that could be asked of the measured qubits, as one row."""
         return self._trace(np.full((1, len(self.columns)), 15, np.uint8))
 
     def log_gammas(self, cones: Array) -> Array:
-        return 2 * np.einsum("tg,g->t", cones, self.rates)
+        return 2 * np.einsum("tg,g->t", cones != 0, self.rates)
 
-    def overheads(self, terms: Array) -> Array:
-        """The factor γ² by which cancelling multiplies each term's variance."""
+    def overheads(self, terms: Array, *, scattering: bool = False) -> Array:
+        """The factor γ² by which cancelling multiplies each term's variance.
+
+        With ``scattering``, count only insertions that can set a setting apart. One that surely
+        anticommutes flips the outcome along with the sign, and leaves their product as it was.
+        """
         blocks = batches(len(terms), 2**22 // (len(self.rates) + 1))
-        logs = [self.log_gammas(self.cones(terms[rows])) for rows in blocks]
+        ignored = SURELY_FLIPS if scattering else 0
+        logs = [self.log_gammas(self.cones(terms[rows]) > ignored) for rows in blocks]
         return np.exp(np.minimum(2 * np.concatenate([np.zeros(0), *logs]), 700))
 
     def _trace(self, measured: Array) -> Array:
         width = self.sources.shape[1]
         masks = np.ones((width, len(measured)), np.uint8)
         masks[list(self.columns)] = measured.T
-        cones = np.zeros((len(self.rates), len(measured)), bool)
+        cones = np.zeros((len(self.rates), len(measured)), np.uint8)
         for step in reversed(range(len(self.layers))):
             table = np.bitwise_or.reduce(self.sources[step][:, None, :] * _MEMBERS, axis=2)
             masks = np.take_along_axis(table, masks, axis=1)

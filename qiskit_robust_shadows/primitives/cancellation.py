@@ -180,7 +180,7 @@ def _learning_share(state: State, noisy: NoisyCircuit) -> float:
 
     Each term is taken to be half its largest size, and to move with the sum of its cone's rates.
     """
-    reach = state.importance.sqrt() @ noisy.cones(state.sums.letters).astype(np.float32)
+    reach = state.importance.sqrt() @ (noisy.cones(state.sums.letters) != 0).astype(np.float32)
     shifts: dict[Generators, np.ndarray] = {}
     for noise, span in zip(noisy.noise, noisy.spans, strict=True):
         shifts[noise] = shifts.get(noise, 0) + 0.5 * reach[:, span] @ noise.spread

@@ -14,7 +14,7 @@ from ..core.messages import check_positive
 from ..core.observables import PauliSums
 from ..ensembles.tailored import Tailored
 from ..execution.compiling import Compiled
-from ..shadows.expectation import Expectations, expectations, warn_of_unhit
+from ..shadows.expectation import Expectations, expectations, warn_of_gaps
 from .aiming import Memory
 from .base import ShadowPrimitive
 from .budget import fixed_orders, fixed_size
@@ -166,9 +166,9 @@ def _assemble(
     ]
     states: list[list[State | None]] = [[None] * len(pub.sweep.values) for pub in inputs]
     for (state, group), estimates in zip(shares.items(), found, strict=True):
-        unhit = state.sums.letters[estimates.means.hits == 0]
-        warn_of_unhit(
-            state.data(state.records), unhit, state.register.qubits, state.register.num_qubits
+        register = state.register
+        warn_of_gaps(
+            state.data(state.records), estimates.means, register.qubits, register.num_qubits
         )
         columns = np.array([estimates.values, estimates.budget.std(), estimates.unmitigated])
         start = 0

@@ -173,10 +173,14 @@ class State(Subject):
         scale = np.where(finite, self.precisions, loosest)
         return (self.sums.coefficients / scale[:, None]).power(2).tocsr()
 
-    def overheads(self) -> Array:
+    def overheads(self, *, scattering: bool = False) -> Array:
         """The PEC factor γ² of each term."""
         terms = self.sums.letters
-        return np.ones(len(terms)) if self.noisy is None else self.noisy.overheads(terms)
+        return (
+            np.ones(len(terms))
+            if self.noisy is None
+            else self.noisy.overheads(terms, scattering=scattering)
+        )
 
     def pec_overhead(self) -> float:
         """The largest γ² of what is asked, or of anything that could be."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ..core.messages import UnresolvedAttenuationError
 from ..planning.multishot import best_shots_per_setting
@@ -53,9 +54,13 @@ class Track:
     def least_shots(self, max_shots: int) -> float:
         """Stopping by the data biases a mean by about 1/shots. Keep that far below the std."""
         blind = self.blind_shots()
-        # The blind guess is far too high for a sum that needs many bases.
-        many_bases = self.cover() > 10 and self.state.plan.adaptive
-        return min((4 if many_bases else 12) * min(blind, max_shots) ** 0.5, 1.2 * blind)
+        if self.cover() > 10 and self.state.plan.adaptive:
+            # The blind guess is far too high for a sum that needs many bases.
+            return min(4 * min(blind, max_shots) ** 0.5, 1.2 * blind)
+        rarest = (
+            self.state.importance.sqrt() @ sparse.diags_array(1 / self.state.plan.hit_rates())
+        ).max()
+        return min(12 * max(min(blind, max_shots) ** 0.5, min(rarest, blind / 12)), 1.2 * blind)
 
     @property
     def can_pair_frames(self) -> bool:
@@ -83,11 +88,20 @@ class Track:
         return max((1 + self.scatter * unit) / (1 + self.scatter * self.unit), 1)
 
     def least_settings(self) -> int:
-        return max(LEAST_SETTINGS, self.cover() * (1 + self.state.plan.adaptive))
+        least = max(LEAST_SETTINGS, self.cover() * (1 + self.state.plan.adaptive))
+        # PEC's sign flips come by the setting, so there the bias from stopping is 1/settings.
+        blind, flipping = self.blind_shots(), 1 - 1 / self.state.overheads(scattering=True).max()
+        for_flips = min(6 * blind**0.5, 1.2 * flipping * blind)
+        return int(max(least, LEAST_SETTINGS / 2 / self.informative_share(), for_flips))
 
     def wanted_settings(self) -> float:
         cover = self.cover() * (_SETTINGS_PER_COVER if self.state.plan.adaptive else 1)
-        return max(_WANTED_SETTINGS, cover, LEAST_SETTINGS / self.informative_share())
+        return max(
+            _WANTED_SETTINGS,
+            cover,
+            LEAST_SETTINGS / self.informative_share(),
+            self.least_settings(),
+        )
 
     def evaluate(self) -> None:
         state = self.state

@@ -6,7 +6,7 @@ import numpy as np
 
 from .data import ShadowData
 from .hamming import HammingPurities, why_not_hamming
-from .quadratic import MAX_QUBITS, PauliPurities
+from .quadratic import MAX_QUBITS, PauliPurities, warn_of_heavy_tails
 from .uncertainty import Estimate
 
 
@@ -19,7 +19,10 @@ def _purities(
     if not all(regions):
         raise ValueError("Name at least one qubit.")
     columns = regions[-1]
-    if method == "hamming" or _prefers_hamming(data, len(columns)):
+    if method == "hamming":
+        return HammingPurities(data, columns, regions)
+    if _prefers_hamming(data, len(columns)):
+        warn_of_heavy_tails(data, columns)
         return HammingPurities(data, columns, regions)
     return PauliPurities(data, columns, regions)
 

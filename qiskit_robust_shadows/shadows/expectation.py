@@ -12,10 +12,11 @@ from ..core.messages import warn
 from ..core.observables import PauliSums, label
 from ..core.pauli_basis import all_letters, from_pauli_coefficients
 from .data import CalibratedMeans, ShadowData, on_columns
-from .means import check_method, median_penalty
+from .means import Means, check_method, median_penalty
 from .uncertainty import ErrorBudget
 
 MAX_DENSITY_QUBITS = 6
+_FEW_SETTINGS, _MANY_SHOTS = 20, 100
 
 
 @dataclass
@@ -42,6 +43,13 @@ def expectations(
         if not data.is_uniform:
             raise ValueError("A median of means needs random settings. For Tailored use 'hits'.")
         values, penalty = means.median_of_means(weights, num_groups), median_penalty(num_groups)
+        if (abs(weights).sign() @ means.hits)[np.diff(weights.indptr) > 0].min(
+            initial=np.inf
+        ) < 5 * num_groups:
+            warn(
+                "A group has fewer than five hits on average, which biases the median of means "
+                "towards 0. Lower num_groups, or use method='hits'."
+            )
     budget = ErrorBudget(len(sums))
     means.add_sampling_error(budget, penalty * weights, "state")
     means.add_shared_errors(budget, weights)
@@ -50,8 +58,19 @@ def expectations(
     return Expectations(values + sums.constants, unmitigated + sums.constants, budget, means)
 
 
-def warn_of_unhit(data: ShadowData, unhit: Array, qubits: Sequence[int], width: int) -> None:
-    """Warn about terms that no setting hit. Column ``i`` is the user's ``qubits[i]``."""
+def warn_of_gaps(data: ShadowData, means: Means, qubits: Sequence[int], width: int) -> None:
+    """Warn where the settings are too few to trust. Column ``i`` is the user's ``qubits[i]``."""
+    for what, records in [("state", data.records)] + [
+        ("calibration", calibration._records) for calibration in data.calibrations if calibration
+    ]:
+        count = sum(map(len, records))
+        if count < _FEW_SETTINGS and max(record.shots for record in records) > _MANY_SHOTS:
+            warn(
+                f"The {what} has only {count} settings, each of many shots. Their few Pauli frames "
+                "may not average asymmetric noise out, and the std can be far too small. Spread "
+                f"the shots over at least {_FEW_SETTINGS} settings."
+            )
+    unhit = means.terms[means.hits == 0]
     if not len(unhit):
         return
     cure = (

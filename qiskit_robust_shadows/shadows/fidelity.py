@@ -185,6 +185,6 @@ def _cancel_gate_noise(record: Record, values: Array, weight: float, budget: Err
         return values
     cone = insertions.circuit.whole_cone()
     values = values * insertions.weights(cone)[0]
-    for key, shifts in insertions.rate_shifts(cone, values[None]):
-        budget.add_vectors("noise", key, weight * shifts)
+    for key, shifts, own_noise in insertions.rate_shifts(cone, weight * values[None]):
+        budget.add_learned(key, shifts, own_noise)
     return values

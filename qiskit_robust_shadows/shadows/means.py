@@ -112,16 +112,29 @@ class Means:
         return self.mean_scale**2 * self.overheads * (1 - shrunk)
 
     @cached_property
+    def hit_settings(self) -> Array:
+        """How many settings of equal weight would be worth as much as those that hit each term."""
+        parts = zip(self.records, self.moments, strict=True)
+        return divide(self.hit_shots**2, np.sum([r.shots**2 * m.hh for r, m in parts], axis=0))
+
+    @cached_property
     def floors(self) -> Array:
-        """The least variance to report for terms whose few hits say little about their scatter."""
+        """The least variance to report, for what the data may have failed to show by chance."""
         scatter = sum(moments.squares(1.0, self._hit_means, 0.0, 0) for moments in self.moments)
         agree = scatter <= 1e-12 * sum(moments.yy for moments in self.moments)
-        few = 0.5 * (self.hits < _FEW_HITS)
-        sharp = all(record.settings.is_clifford for record in self.records)
-        shots = self.hit_shots if sharp else np.where(few, self.hits, self.hit_shots)
-        floors = np.maximum(agree, few) * divide(self.shot_variances, shots)
-        floors += few * divide(self.mean_scale**2 * (self.overheads - 1), self.hits)
-        return floors * divide(self.hit_shots, self.total) ** 2
+        share = np.maximum(agree, 0.5 * (self.hit_settings < _FEW_HITS))
+        floors = share * divide(self.shot_variances, self.hit_shots)
+        # Allow for one more setting whose PEC insertions flip its sign.
+        flipping = np.max([r.overheads(self.terms, scattering=True) for r in self.records], axis=0)
+        flip = self.overheads * np.minimum(1 - 1 / flipping, divide(np.array(4), self.hit_settings))
+        floors += self.mean_scale**2 * divide(flip, self.hit_settings)
+        floors *= divide(self.hit_shots, self.total) ** 2
+        # Without counting hits, their number scatters by a known amount, even where none came.
+        luck = sum(
+            record.settings.is_clifford * len(record) * record.shots**2 * rates * (1 - rates)
+            for record, rates in zip(self.records, self._rates, strict=True)
+        )
+        return floors + 0.5 * divide(luck * (self.mean_scale * self._hit_means) ** 2, self.total**2)
 
     def median_of_means(self, weights: sparse.csr_array, num_groups: int) -> Array:
         """Cut every record into consecutive groups, and take the median over the groups."""
@@ -186,5 +199,6 @@ class Means:
                 for indices, tally in record.reader.tallies(terms):
                     seen = tally.sparse()
                     y[indices[seen.term], seen.setting] = seen.y
-                for key, shifts in insertions.rate_shifts(insertions.circuit.cones(terms), y):
-                    budget.add_vectors("noise", key, scaled[:, rows] @ shifts)
+                cones, part = insertions.circuit.cones(terms), scaled[:, rows]
+                for key, shifts, own_noise in insertions.rate_shifts(cones, y):
+                    budget.add_learned(key, part @ shifts, part @ own_noise)

@@ -20,6 +20,15 @@ MAX_QUBITS = 10
 _CHUNK_ENTRIES = 2**22
 
 
+def warn_of_heavy_tails(data: ShadowData, columns: Sequence[int]) -> None:
+    longest = on_columns(np.ones((1, len(columns))), columns, data.scheme.num_qubits)
+    if data.is_uniform and data.num_settings * data.records[0].rates(longest)[0] < 0.5:
+        warn(
+            f"{data.num_settings} settings miss most Paulis on {len(columns)} qubits, so the "
+            "estimate has heavy tails and its std may be too small. Use more settings."
+        )
+
+
 class _Side:
     """All Paulis on some columns of one shadow."""
 
@@ -40,11 +49,7 @@ class _Side:
                 "These settings do not cover every Pauli on the qubits at least twice, as this "
                 "estimate needs. Measure with a random ensemble such as LocalClifford."
             )
-        if data.is_uniform and data.num_settings * data.records[0].rates(terms[-1:])[0] < 0.5:
-            warn(
-                f"{data.num_settings} settings seldom see a Pauli on {len(columns)} qubits twice, "
-                "so the estimate has heavy tails and its std may be too small. Use more settings."
-            )
+        warn_of_heavy_tails(data, columns)
         dense = not all(record.settings.is_clifford for record in data.records)
         self.entries = np.full(len(terms), data.num_settings) if dense else self.means.hits
 
@@ -71,14 +76,18 @@ class _Side:
             blocks.append(sparse.csr_array((shift, (term, setting)), (len(values), len(record))))
         return sparse.hstack(blocks, format="csr")
 
-    def add_errors(
-        self, budget: ErrorBudget, first_order: Array, slope: Array, effect: Array
-    ) -> None:
-        """Enter per-setting contributions, and the errors that all settings share."""
-        ends = np.cumsum([len(record) for record in self.data.records])[:-1]
-        for record, part in zip(self.data.records, np.split(first_order, ends), strict=True):
-            budget.add_vectors("state", record, (part - first_order.mean())[None])
-        budget.floors["state"] += slope**2 @ (self.means.floors * np.all(self.means.counted, 0))
+    @property
+    def counted(self) -> Array:
+        return np.all(self.means.counted, axis=0)
+
+    def shares(self) -> Array:
+        """Each setting's share of the shots."""
+        shots = np.concatenate([np.full(len(r), r.shots) for r in self.data.records])
+        return shots / shots.sum()
+
+    def add_errors(self, budget: ErrorBudget, slope: Array, effect: Array) -> None:
+        """Enter the floors, and the errors that all settings share."""
+        budget.floors["state"] += slope**2 @ (self.means.floors * self.counted)
         self.means.correction.add_error(budget, sparse.csr_array(effect[None]), self.means.weights)
         self.means.add_learning_error(budget, sparse.csr_array(slope[None]))
 
@@ -89,38 +98,37 @@ def _chunks(entries: Array) -> Iterator[slice]:
     yield from map(slice, starts, np.append(starts[1:], len(entries)))
 
 
-def _budget(left: _Side, right: _Side, weights: Array, products: Array) -> ErrorBudget:
-    """The error of ``weights @ products``, where a product is one side's mean times the other's.
+def _pair_up(left: _Side, right: _Side, weights: Array, products: Array) -> tuple[float, float]:
+    """Return the std of ``weights @ products``, and what equal-numbered settings add to that sum.
+
+    A product is one side's mean times the other's. Setting ``i`` of one side is never taken to be
+    independent of setting ``i`` of the other, since two shadows may have drawn the same settings.
 
     The first-order error, taken at noisy means, holds the second-order error twice. That part
     dominates for mixed states, so it is estimated with random probes and taken off once.
     """
-    same = left is right
-    sizes = left.data.num_settings, right.data.num_settings
-    count = int(np.clip(2e8 / (left.entries.sum() + 8 * sum(sizes)), 4, 128))
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (sizes[1], count))
-    on_left, on_right, own = np.zeros(sizes[0]), np.zeros(sizes[1]), np.zeros(sizes[0])
-    probed = np.zeros((sizes[0], count))
+    sides = [(left, right)] if left is right else [(left, right), (right, left)]
+    times, size = 2 / len(sides), max(left.data.num_settings, right.data.num_settings)
+    count = int(np.clip(2e8 / (left.entries.sum() + 16 * size), 4, 128))
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, count))
+    first_order, own, probed = np.zeros((len(sides), size)), np.zeros(size), np.zeros((size, count))
     for rows in _chunks(np.maximum(left.entries, right.entries)):
-        first = left.deviations(rows)
-        second = first if same else right.deviations(rows)
-        on_left += (weights[rows] * right.means.values[rows]) @ first
-        on_right += (weights[rows] * left.means.values[rows]) @ second
-        probed += first.T @ (weights[rows, None] * (second @ probes))
-        if same:
-            own += weights[rows] @ first.power(2)
+        deviations = {side: side.deviations(rows) for side, _ in sides}
+        for matrix in deviations.values():
+            matrix.resize(matrix.shape[0], size)
+        own += weights[rows] @ deviations[left].multiply(deviations[right])
+        for moved, (side, other) in zip(first_order, sides, strict=True):
+            moved += (weights[rows] * other.means.values[rows]) @ deviations[side]
+            probed += deviations[side].T @ (weights[rows, None] * (deviations[other] @ probes))
     budget = ErrorBudget(1)
-    if same:
-        slope = 2 * weights * left.means.values
-        left.add_errors(budget, 2 * (on_left - own), slope, 2 * weights * products)
-        second_order = 2 * ((probed - own[:, None] * probes) ** 2).sum() / count
-    else:
-        left.add_errors(budget, on_left, weights * right.means.values, weights * products)
-        right.add_errors(budget, on_right, weights * left.means.values, weights * products)
-        second_order = (probed**2).sum() / count
+    for moved, (side, other) in zip(first_order - own, sides, strict=True):
+        moved[: side.data.num_settings] -= moved.sum() / side.data.num_settings
+        budget.add_vectors("state", "settings", times * moved[None])
+        side.add_errors(budget, times * weights * other.means.values, times * weights * products)
+    second_order = 2 * ((probed / len(sides) - own[:, None] * probes) ** 2).sum() / count
     budget.extras["state"] -= second_order
     budget.floors["state"] += 0.5 * second_order
-    return budget
+    return float(budget.std()[0]), float(own.sum())
 
 
 class PauliPurities:
@@ -139,8 +147,7 @@ class PauliPurities:
 
     def std(self, gradient: Array) -> float:
         """The standard error of ``gradient @ values``."""
-        budget = _budget(self._side, self._side, gradient @ self._weights, self._squares)
-        return float(budget.std()[0])
+        return _pair_up(self._side, self._side, gradient @ self._weights, self._squares)[0]
 
 
 def overlap(
@@ -152,5 +159,10 @@ def overlap(
     left, right = _Side(first, first_columns, debias), _Side(second, columns, debias)
     products = left.means.values * right.means.values
     weights = np.full(len(products), 0.5 ** len(columns))
-    value = weights[0] + weights @ products
-    return float(value), float(_budget(left, right, weights, products).std()[0])
+    std, own = _pair_up(left, right, weights, products)
+    # Where hits are not counted, the pairs left out have to be made up for.
+    left_out = np.dot(
+        *(side.shares()[: min(first.num_settings, second.num_settings)] for side in (left, right))
+    )
+    scales = np.where(left.counted | right.counted, 1, 1 / (1 - left_out))
+    return float(weights[0] + weights @ (scales * products) - own), std

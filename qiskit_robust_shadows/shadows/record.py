@@ -59,11 +59,11 @@ class Record:
         """The mean of ``h`` over the whole ensemble, for each term."""
         return frame_eigenvalues(self.settings.scheme, terms != 0)
 
-    def overheads(self, terms: Array) -> Array:
+    def overheads(self, terms: Array, *, scattering: bool = False) -> Array:
         """The PEC factor γ² of each term."""
         if self.insertions is None:
             return np.ones(len(terms))
-        return self.insertions.circuit.overheads(terms)
+        return self.insertions.circuit.overheads(terms, scattering=scattering)
 
     @cached_property
     def reader(self) -> Reader:

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from ..core.archive import MAX_BYTES, PathLike, read_archive, require, write_archive
+from ..core.caching import digest
 from ..core.messages import check_integer, check_qubits, warn
 from ..core.observables import PauliSums, read_observables
 from . import entropy, expectation, outside_data, quadratic, storage
@@ -68,14 +69,24 @@ class ClassicalShadow:
         for what, facts in (
             ("qubits", {(p.num_qubits, p.qubits, p.device_qubits) for p in parts}),
             ("ensembles", {part._data.scheme for part in parts}),
+            (
+                "states, with and without PEC",
+                {p._data.records[0].insertions is None for p in parts},
+            ),
         ):
             if len(facts) > 1:
                 raise ValueError(
                     f"These shadows are of different {what}, so they cannot be pooled."
                 )
         records = tuple(record for part in parts for record in part._data.records)
+        random = [record for record in records if record.settings.uniform]
         if len({record.key for record in records}) < len(records):
             warn("The same data appears twice among these shadows. It adds no information.")
+        elif len({digest(r.settings.gates) for r in random}) < len(random):
+            warn(
+                "These shadows have the same random settings, so they are not independent: the std "
+                "may be too small and a purity biased. Give each run its own seed."
+            )
         calibrations = tuple(c for part in parts for c in part._data.calibrations)
         return cls(ShadowData(records, calibrations, first.device_qubits), first._register)
 
@@ -160,8 +171,7 @@ class ClassicalShadow:
 
     def _expectations(self, sums: PauliSums, method: str, num_groups: int) -> Expectations:
         found = expectation.expectations(self._data, sums, method, num_groups)
-        unhit = sums.letters[found.means.hits == 0]
-        expectation.warn_of_unhit(self._data, unhit, self.qubits, self.num_qubits)
+        expectation.warn_of_gaps(self._data, found.means, self.qubits, self.num_qubits)
         return found
 
     def density_matrix(

@@ -17,7 +17,7 @@ from ..core.arrays import Array, batches
 from .readers.tally import Moments
 from .record import Record
 
-Source = Literal["state", "calibration", "noise"]
+Source = Literal["state", "calibration", "noise", "slope noise"]
 
 # Past this many term-shot pairs, the covariance of well-measured terms is read from a sample.
 _EXACT_PAIRS = 10**9
@@ -124,10 +124,16 @@ class ErrorBudget:
         """Add (estimates, units) contributions from a record, or from other data with a key."""
         self._shared[source][data].vectors.append(vectors)
 
+    def add_learned(self, key: str, shifts: Array, own_noise: Array) -> None:
+        """Add the shifts due to learned rates. Their own noise comes off their squares."""
+        self.add_vectors("noise", key, shifts)
+        self.add_vectors("slope noise", key, own_noise)
+
     def scatter(self, source: Source) -> Array:
         """The variance that the data show, before the floor. Read it once all is entered."""
         if source not in self._scatter:
-            self._scatter[source] = self._measure(source)
+            excess = self._measure("slope noise") if source == "noise" else 0
+            self._scatter[source] = self._measure(source) - excess
         return self._scatter[source]
 
     def variance(self, source: Source) -> Array:

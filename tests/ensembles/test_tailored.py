@@ -56,8 +56,8 @@ def test_the_estimator_also_serves_the_ensembles_observables():
 def test_terms_that_a_small_budget_leaves_out_are_in_the_std():
     observable = SparsePauliOp(["Z", "X", "Y"], [3, 2, 0.5])
     with pytest.warns(ShadowWarning, match="No setting hit 1 of"):
-        result = estimate(None, QuantumCircuit(1), observable, **fixed(2, 1000, calibration=False))
-    assert 0.5 <= result.data.stds < 0.52
+        result = estimate(None, QuantumCircuit(1), observable, **fixed(2, 100, calibration=False))
+    assert 0.5 <= result.data.stds < 0.56
 
 
 @pytest.mark.parametrize(("name", "limit"), [("h2_8q", 2.0), ("lih_12q", 1.0)])

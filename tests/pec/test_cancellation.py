@@ -149,7 +149,7 @@ def test_error_bars(settings, shots):
     circuit, observable = ghz(3), SparsePauliOp(["XXX", "ZZI", "IZZ"])
     mode, noise = StimSampler(readout_noise(cx=0.1)), depolarising(circuit, 0.1)
     options = fixed(
-        settings, shots, pec=noise, calibration_settings=100, calibration_shots_per_setting=20
+        settings, shots, pec=noise, calibration_settings=100, calibration_shots_per_setting=100
     )
     found = [estimate(mode, circuit, observable, seed=seed, **options).data for seed in range(450)]
     assert_true_error_bars([data.evs - 3 for data in found], [data.stds for data in found])
@@ -157,11 +157,11 @@ def test_error_bars(settings, shots):
 
 def test_the_error_of_learned_rates_reaches_the_std():
     circuit, mode = mirror(3, 40), StimSampler(readout_noise(cz=0.02))
-    learning = {"pec_twirls": 4, "pec_shots": 16, "pec_depths": (0, 4, 16), "seed": 1}
+    learning = {"pec_twirls": 4, "pec_shots": 64, "pec_depths": (0, 4, 16), "seed": 1}
     rough = RobustShadowEstimator(mode, learning).learn_noise(circuit)
     exactly = LayerNoise(dict(rough))
     with_error, without = (
-        estimate(mode, circuit, "IZI", **fixed(20_000, 4, pec=n)).data for n in (rough, exactly)
+        estimate(mode, circuit, "IZI", **fixed(20_000, 16, pec=n)).data for n in (rough, exactly)
     )
     assert with_error.evs == without.evs
     assert_within((with_error.evs, with_error.stds), 1, 0.1)
@@ -254,3 +254,18 @@ def test_other_gates_are_decomposed_and_a_circuit_without_layers_costs_nothing()
     )
     metadata = estimate(None, QuantumCircuit(1), "Z", pec=True).metadata
     assert (metadata["pec_overhead"], metadata["learning_shots"]) == (1, 0)
+
+
+def test_insertions_that_were_never_drawn_are_in_the_std():
+    circuit = QuantumCircuit(2)
+    circuit.cz(0, 1)
+    circuit.rx(0.01, 0)
+    noise = LayerNoise(
+        [([("cz", (0, 1))], PauliLindbladMap.from_list([("IX", 0.001), ("IY", 0.001)]))]
+    )
+    mode = DensitySampler(after_gate={(0, 1): [(PauliLindbladError(["X"], [0.002]), [0])]})
+    for seed in range(10):
+        result = estimate(
+            mode, circuit, "IZ", seed=seed, **fixed(100, 2000, pec=noise, calibration=False)
+        )
+        assert_within(result, np.cos(0.01), 0.05)

@@ -117,3 +117,15 @@ def test_bad_maps_are_refused():
     ):
         with pytest.raises(ValueError, match=message):
             LayerNoise([(layer, noise)])
+
+
+def test_absent_crosstalk_adds_up_to_no_bias_on_a_wide_layer():
+    circuit = QuantumCircuit(24)
+    circuit.cx(range(0, 24, 2), range(1, 24, 2))
+    mode = StimSampler(readout_noise(cx=0.003))
+    models = [
+        RobustShadowEstimator(mode, {"seed": seed, "pec_twirls": 8}).learn_noise(circuit)
+        for seed in range(12)
+    ]
+    values, stds = np.array([noise.pauli_fidelity(circuit, "XYZ" * 8) for noise in models]).T
+    assert abs(values.mean() - 0.997**12) < 1.2 * np.sqrt(np.mean(stds**2))

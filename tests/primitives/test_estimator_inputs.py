@@ -203,7 +203,8 @@ def test_seeded_samplers_give_independent_snapshots(build):
 
 def test_long_settings_are_split_below_aers_seed_step():
     recorder = Recorder(SamplerV2(seed=1))
-    result = estimate(recorder, ghz(2), "ZI", **fixed(3, 5001, calibration=False))
+    with pytest.warns(ShadowWarning, match="only 3 settings"):
+        result = estimate(recorder, ghz(2), "ZI", **fixed(3, 5001, calibration=False))
     assert max(pub.shots for pub in recorder.pubs) < 2113
     assert recorder.shots == result.metadata["shots"] == result.shadow.num_shots == 15003
 

@@ -24,6 +24,7 @@ from qiskit_robust_shadows import (
     ClassicalShadow,
     GlobalClifford,
     LocalHaar,
+    ShadowWarning,
     StimSampler,
     planning,
 )
@@ -258,3 +259,17 @@ def test_bad_arrays_are_refused(bases, bits, message):
 def test_a_matrix_that_is_not_unitary_is_named():
     with pytest.raises(ValueError, match="setting 0, qubit 1 is not unitary"):
         ClassicalShadow.from_unitaries([[np.eye(2), np.ones((2, 2))]], [[0, 0]])
+
+
+def test_heavy_settings_that_missed_a_term_are_in_the_std_of_the_mean():
+    rng = np.random.default_rng(1)
+    light = ClassicalShadow.from_arrays(rng.integers(3, size=(3000, 3)), np.zeros((3000, 3)))
+    heavy = ClassicalShadow.from_arrays(np.zeros((10, 3)), np.zeros((10, 1000, 3)))
+    assert_within(ClassicalShadow.concatenate([light, heavy]).expectation("ZZZ", "mean"), 1, 1.5)
+
+
+def test_a_median_of_groups_with_few_hits_warns():
+    with pytest.warns(ShadowWarning, match="biases the median"):
+        ClassicalShadow.from_arrays(*random_arrays(500, 1, 4)).expectation(
+            "ZZZZ", "median_of_means"
+        )

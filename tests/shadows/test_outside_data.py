@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_robust_shadows import ClassicalShadow
+from qiskit_robust_shadows import ClassicalShadow, ShadowWarning
 
 
 def test_trapped_ions(outside_data):
@@ -18,7 +18,8 @@ def test_trapped_ions(outside_data):
         published = data["published_purity"]
     found = [[shadow.purity(range(k), "hamming").value for k in range(1, 11)] for shadow in shadows]
     np.testing.assert_allclose(found, published, atol=1e-10)
-    assert shadows[0].purity().value == found[0][-1]
+    with pytest.warns(ShadowWarning, match="heavy tails"):
+        assert shadows[0].purity().value == found[0][-1]
     singles = ["I" * (9 - ion) + "Z" + "I" * ion for ion in range(10)]
     np.testing.assert_allclose(shadows[0].expectation(singles, "mean").std, 0.039, atol=0.003)
 

@@ -93,3 +93,19 @@ def test_limits_and_senseless_questions():
     ):
         with pytest.raises(ValueError, match=message):
             question()
+
+
+@pytest.mark.parametrize("settings", [60, 300])
+def test_overlap_of_shadows_with_the_same_settings(settings):
+    rng, found = np.random.default_rng(1), []
+    for _ in range(450):
+        bases = rng.integers(3, size=(settings, 3))
+        random = rng.integers(2, size=(2, settings, 10, 3))
+        first, second = (
+            ClassicalShadow.from_arrays(bases, bits * (bases != 2)[:, None]) for bits in random
+        )
+        found.append(first.overlap(second))
+    values, stds = np.array(found).T
+    assert abs(values.mean() - 1) < 4.5 * values.std() / np.sqrt(450)
+    if settings > 100:
+        assert_true_error_bars(values - 1, stds)

@@ -38,7 +38,7 @@ def test_low_ranks_describe_the_frame_within_statistical_error(depth, rank):
 
 def test_the_rank_grows_where_the_noise_is_correlated():
     flips = [(pauli_error([("XX", 0.1), ("II", 0.9)]), [1, 2])]
-    fitted = calibrate(DensitySampler(flips), 4, "local", 6000, 5).fit_tensor_train(4)
+    fitted = calibrate(DensitySampler(flips), 4, "local", 12_000, 5).fit_tensor_train(4)
     assert fitted.ranks == (1, 2, 1)
     assert_within(fitted.attenuation([1, 2]), 1, 0.02)
     assert_within(fitted.attenuation([0, 1]), 0.8, 0.02)

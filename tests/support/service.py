@@ -12,6 +12,7 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 
 from qiskit_robust_shadows import StimSampler
 from qiskit_robust_shadows.core.caching import digest
+from qiskit_robust_shadows.execution.fingerprint import fingerprint
 
 from .cases import readout_noise
 
@@ -85,7 +86,7 @@ class Service(QiskitRuntimeService):
                 assert instruction.params[0] % target.acquire_alignment == 0
         values = item.circuit_arguments if circuit.num_parameters else None
         # The same request gets the same shots, so that a resumed run can be compared exactly.
-        seed = int(digest(np.asarray(values, float), len(circuit.data), shots), 16)
+        seed = int(digest(np.asarray(values, float), fingerprint(circuit), shots), 16)
         sampler = StimSampler(**self.simulator, seed=seed)
         data = sampler.run([(circuit, values)], shots=shots - short).result()[0].data
         results = {
