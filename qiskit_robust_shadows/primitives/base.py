@@ -15,7 +15,7 @@ from ..pec.layer_noise import LayerNoise
 from ..shadows.calibration import Calibration
 from .budget import calibration_order, fixed_orders
 from .calibrations import CalibrationStore
-from .cancellation import NoiseStore, attach, check_overheads, lessons_for
+from .cancellation import NoiseStore, attach, check_overheads, lessons_for, most_effort
 from .forecast import Forecast, forecast, guessed_noise, worst_case_orders
 from .job import ShadowJob, Turns
 from .options import ShadowOptions, read_options
@@ -143,7 +143,11 @@ class ShadowPrimitive:
                 self._noise.learn(lessons, options, run.rng, run.learn)
             attach(states, self._noise.known(), options)
         check_overheads(states, options)
-        if options.pec is True and pursuing and (effort := self._noise.effort_needed(states)):
+        if (
+            options.pec is True
+            and pursuing
+            and (effort := self._noise.effort_needed(states, options))
+        ):
             self._noise.learn(self._noise.lessons(states), options, run.rng, run.learn, effort)
             attach(states, self._noise.known(), options)
             check_overheads(states, options)
@@ -172,7 +176,11 @@ class ShadowPrimitive:
                 states, calibrations, options
             )
             guess_noise(1)
-            relearned = self._noise.lessons(states) if options.pec is True else []
+            relearned = (
+                self._noise.lessons(states)
+                if options.pec is True and most_effort(options) > 2
+                else []
+            )
             return forecast(
                 self._runner, options, states, orders, lessons, relearned if pursuing else None
             )

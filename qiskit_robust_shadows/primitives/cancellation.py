@@ -14,12 +14,12 @@ from ..pec.layer_noise import LayerNoise
 from ..pec.layers import Layer, on_wires
 from ..pec.learning import LayerLearning
 from ..pec.light_cones import NoisyCircuit, letter_sources
-from .options import ShadowOptions
+from .options import DEFAULT_MAX_SHOTS, ShadowOptions
 from .subjects import State
 
 _KEPT = 256
-#: Under a precision, learning is repeated once with at most this many times the shots.
-MOST_EFFORT = 16
+_MOST_EFFORT = 16
+_USUAL_CIRCUITS = 18
 
 
 class Lesson(NamedTuple):
@@ -58,6 +58,14 @@ def lessons_for(
         )
         for layer in wires
     ]
+
+
+def most_effort(options: ShadowOptions) -> float:
+    """How many times its usual shots a layer may get when it is learned again for a precision."""
+    if options.max_shots == DEFAULT_MAX_SHOTS:
+        return _MOST_EFFORT
+    usual = _USUAL_CIRCUITS * len(options.pec_depths) * options.pec_twirls * options.pec_shots
+    return min(options.max_shots / usual, _MOST_EFFORT)
 
 
 def prepare_lessons(
@@ -126,19 +134,15 @@ class NoiseStore:
     def known(self) -> dict[Layer, Generators]:
         return {layer: learned.noise for layer, learned in self._learned.items()}
 
-    def effort_needed(self, states: Sequence[State]) -> float:
+    def effort_needed(self, states: Sequence[State], options: ShadowOptions) -> float:
         """How much longer learning should be, so that it leaves room for the precision wanted."""
         worst, efforts = 0.0, []
         for state in states:
             if state.noisy is not None and state.layered is not None:
                 worst = max(worst, _learning_share(state, state.noisy))
                 efforts += [self._learned[layer].effort for layer in state.layered.layers]
-        effort = min(efforts, default=1)
-        return (
-            min(effort * worst / 0.2, MOST_EFFORT)
-            if worst > 0.4 and effort < MOST_EFFORT / 2
-            else 0
-        )
+        effort, most = min(efforts, default=1), most_effort(options)
+        return min(effort * worst / 0.2, most) if worst > 0.4 and effort < most / 2 else 0
 
 
 def attach(states: Sequence[State], noise: dict[Layer, Generators], options: ShadowOptions) -> None:

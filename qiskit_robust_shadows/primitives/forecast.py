@@ -16,7 +16,7 @@ from ..pec.generators import Generators
 from ..pec.layers import Layer
 from .aiming import Memory
 from .budget import can_grow, least_calibration_settings, most_shots_per_setting
-from .cancellation import MOST_EFFORT, Lesson, prepare_lessons
+from .cancellation import Lesson, most_effort, prepare_lessons
 from .options import ShadowOptions
 from .pursuit import MOST_ROUNDS
 from .subjects import Calibrating, Order, State
@@ -156,8 +156,8 @@ def forecast(
     """Add up the cost. ``relearned`` is None under a fixed budget."""
     rng = np.random.default_rng(0)
     rounds: list[list[tuple[Experiment, Size]]] = []
-    for effort, taught in ((1, lessons), (MOST_EFFORT, relearned or [])):
-        growth = round(effort**0.5)
+    for effort, taught in ((1, lessons), (most_effort(options), relearned or [])):
+        growth = math.ceil(effort**0.5)
         experiments = [
             e
             for x in prepare_lessons(runner.device, taught, options, 1, rng)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.caching import BoundedCache, digest
 from ..core.messages import warn
+from ..planning.multishot import best_shots_per_setting
 from ..shadows.expectation import Expectations
 from .aiming import Memory, term_costs
 from .allocation import Demand, Outlook, allocate, with_margin
@@ -166,6 +167,11 @@ class Pursuit:
             return options.shots_per_setting, False
         shots = sum(track.shots_to_plan_for(total) for track, total in totals.items())
         each = shots / sum(track.wanted_settings() for track in totals)
+        # The average, since among many states some show scatter by chance.
+        scatter = float(
+            np.average([track.scatter for track in totals], weights=list(totals.values()))
+        )
+        each = min(each, best_shots_per_setting(scatter, options.setting_cost))
         for track, total in totals.items():
             each = min(each, track.most_shots_per_setting(total, options))
         paired = each >= _PAIR_FROM_SHOTS and all(track.can_pair_frames for track in totals)
@@ -222,7 +228,8 @@ class Pursuit:
                 latest = latest.at_least(outlook)
             memory.outlooks.append(latest)
             memory.freedom = min(track.freedom for track in tracks)
-            memory.scatter, memory.unit = max((track.scatter, track.unit) for track in tracks)
+            memory.scatter = float(np.mean([track.scatter for track in tracks]))
+            memory.unit = max(track.unit for track in tracks)
             if memory.plan.adaptive:
                 memory.learn([term_costs(t.state, t.found.means) for t in tracks[:4] if t.found])
         return found

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from ..core.messages import UnresolvedAttenuationError
-from ..planning.multishot import best_shots_per_setting
 from ..shadows.expectation import Expectations, expectations
 from ..shadows.uncertainty import Form
 from .aiming import Memory
@@ -81,7 +80,7 @@ class Track:
             most = min(most, 0.25 / max(self.scatter, 1e-9))  # no shots to spare on repeats
         if state.records and total < 4 * state.kept_shots:
             most = min(most, self.unit)  # a top-up can be predicted only at the same K
-        return min(most, best_shots_per_setting(self.scatter, options.setting_cost))
+        return most
 
     def inflation(self, unit: int) -> float:
         """By how much the variance for each shot grows if each setting gets ``unit`` of them."""
@@ -147,5 +146,5 @@ def _setting_scatter(form: Form) -> float:
         for start in (0, 1)
     )
     between, within = even @ odd, ((even - odd) ** 2).sum() / 4 * record.shots
-    significant = between > 2 * np.linalg.norm(even * odd)
+    significant = between > 2.5 * np.linalg.norm(even * odd)
     return float(between / max(within, between / 100)) if significant else 0.0
