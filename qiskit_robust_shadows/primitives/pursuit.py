@@ -172,6 +172,8 @@ class Pursuit:
             np.average([track.scatter for track in totals], weights=list(totals.values()))
         )
         each = min(each, best_shots_per_setting(scatter, options.setting_cost))
+        if sum(totals.values()) < 4 * sum(track.state.kept_shots for track in totals):
+            each = min(each, max(t.unit for t in totals))  # a top-up is predictable at the same K
         for track, total in totals.items():
             each = min(each, track.most_shots_per_setting(total, options))
         paired = each >= _PAIR_FROM_SHOTS and all(track.can_pair_frames for track in totals)

@@ -78,8 +78,6 @@ class Track:
         most = options.max_shots / 2 / self.least_settings()
         if total * self.inflation(most_shots_per_setting(state, options)) > options.max_shots:
             most = min(most, 0.25 / max(self.scatter, 1e-9))  # no shots to spare on repeats
-        if state.records and total < 4 * state.kept_shots:
-            most = min(most, self.unit)  # a top-up can be predicted only at the same K
         return most
 
     def inflation(self, unit: int) -> float:
