@@ -10,15 +10,15 @@ from .ensembles.global_clifford import GlobalClifford
 from .ensembles.local_clifford import LocalClifford
 from .ensembles.local_haar import LocalHaar
 from .ensembles.tailored import Tailored
-from .execution.stim_sampler import StimSampler
-from .pec.layer_noise import LayerNoise
+from .execution.simulators.stim_sampler import StimSampler
+from .noise.layer_noise import LayerNoise
 from .primitives.estimator import RobustShadowEstimator
 from .primitives.forecast import Forecast
 from .primitives.options import ShadowOptions
 from .primitives.sampler import RobustShadowSampler
 from .shadows.calibration import Calibration
 from .shadows.shadow import ClassicalShadow
-from .shadows.uncertainty import Estimate
+from .shadows.statistics.uncertainty import Estimate
 
 try:
     __version__ = version("qiskit-robust-shadows")

@@ -1,1 +1,1 @@
-"""From settings to outcomes: circuits, samplers, jobs and checkpoints."""
+"""From experiments to outcomes: packing, jobs, retries and checkpoints."""

@@ -12,11 +12,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..circuits.experiment import Experiment
 from ..core.arrays import Array
 from ..core.caching import digest
 from ..core.messages import ShadowJobError
 from .checkpoint import Checkpoint
-from .experiment import Experiment
 from .packing import Work, pack
 from .progress import Progress
 from .runner import Request, Runner, Submitted, bits_of

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..circuits.experiment import Experiment, Size
 from ..core.arrays import Array
-from .experiment import Experiment, Size
 
 Pub: TypeAlias = tuple[QuantumCircuit, Array]
 

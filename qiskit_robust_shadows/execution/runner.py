@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..circuits.device import Device
+from ..circuits.template import REGISTER
 from ..core.arrays import Array
-from .device import Device
 from .packing import Pub
-from .template import REGISTER
 
 # Aer seeds row i with seed + 2113 i and steps by one a shot, so longer rows would share shots.
 AER_ROW_SHOTS = 2048

@@ -12,7 +12,7 @@ from ..core.pauli_basis import support_indices
 from ..ensembles.base import chain_distances
 from ..ensembles.brickwork import Brickwork
 from ..ensembles.frames import frame_eigenvalues
-from ..shadows.targets import Target, read_target
+from ..shadows.estimates.targets import Target, read_target
 
 _LISTED_QUBITS = 12
 _SAMPLED_STABILIZERS = 4096

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.arrays import Array, divide
 from ..ensembles.base import Plan
-from ..shadows.means import Means
+from ..shadows.statistics.means import Means
 from .allocation import Outlook
 from .subjects import State
 

@@ -9,9 +9,9 @@ from qiskit import QuantumCircuit
 
 from ..core.messages import check_qubits
 from ..ensembles.base import Ensemble
+from ..execution.backends.modes import runner_for
 from ..execution.executor import Control
-from ..execution.modes import runner_for
-from ..pec.layer_noise import LayerNoise
+from ..noise.layer_noise import LayerNoise
 from ..shadows.calibration import Calibration
 from .budget import calibration_order, fixed_orders
 from .calibrations import CalibrationStore

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from ..circuits.template import Measurement
 from ..core.messages import warn
 from ..ensembles.settings import Scheme
-from ..execution.template import Measurement
 from ..shadows.calibration import Calibration
 from .options import ShadowOptions
 from .subjects import Calibrating, State

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..execution.device import Device
-from ..execution.experiment import Experiment
-from ..pec.generators import Generators
-from ..pec.insertions import check_overhead
-from ..pec.layer_noise import LayerNoise
-from ..pec.layers import Layer, on_wires
-from ..pec.learning import LayerLearning
-from ..pec.light_cones import NoisyCircuit, letter_sources
+from ..circuits.device import Device
+from ..circuits.experiment import Experiment
+from ..circuits.learning import LayerLearning
+from ..noise.generators import Generators
+from ..noise.insertions import check_overhead
+from ..noise.layer_noise import LayerNoise
+from ..noise.layers import Layer, on_wires
+from ..noise.light_cones import NoisyCircuit, letter_sources
 from .options import DEFAULT_MAX_SHOTS, ShadowOptions
 from .subjects import State
 

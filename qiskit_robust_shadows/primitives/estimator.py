@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult
 
+from ..circuits.compiling import Compiled
 from ..core.arrays import Array
 from ..core.caching import BoundedCache
 from ..core.messages import check_positive
 from ..core.observables import PauliSums
 from ..ensembles.tailored import Tailored
-from ..execution.compiling import Compiled
-from ..shadows.expectation import Expectations, expectations, warn_of_gaps
+from ..shadows.estimates.expectation import Expectations, expectations, warn_of_gaps
 from .aiming import Memory
 from .base import ShadowPrimitive
 from .budget import fixed_orders, fixed_size

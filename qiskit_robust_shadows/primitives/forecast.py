@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit.exceptions import QiskitError
 
+from ..circuits.device import Device
+from ..circuits.experiment import Experiment, Size
 from ..core.arrays import Array
-from ..execution.device import Device
-from ..execution.experiment import Experiment, Size
 from ..execution.packing import pack
 from ..execution.runner import Runner
-from ..pec.generators import Generators
-from ..pec.layers import Layer
+from ..noise.generators import Generators
+from ..noise.layers import Layer
 from .aiming import Memory
 from .budget import can_grow, least_calibration_settings, most_shots_per_setting
 from .cancellation import Lesson, most_effort, prepare_lessons

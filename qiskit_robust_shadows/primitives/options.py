@@ -13,7 +13,7 @@ from ..core.messages import check_integer, check_positive
 from ..ensembles.base import Ensemble
 from ..ensembles.global_clifford import GlobalClifford
 from ..ensembles.local_clifford import LocalClifford
-from ..pec.layer_noise import LayerNoise
+from ..noise.layer_noise import LayerNoise
 from ..shadows.calibration import Calibration
 
 DEFAULT_MAX_SHOTS = 1_000_000

@@ -8,10 +8,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives.containers import BindingsArray, EstimatorPub, SamplerPub
 
+from ..circuits.compiling import final_measurements, opened
 from ..core.arrays import Array
 from ..core.messages import check_integer, check_positive
 from ..core.observables import PauliSums, read_observables
-from ..execution.compiling import final_measurements, opened
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.caching import BoundedCache, digest
 from ..core.messages import warn
 from ..planning.multishot import best_shots_per_setting
-from ..shadows.expectation import Expectations
+from ..shadows.estimates.expectation import Expectations
 from .aiming import Memory, term_costs
 from .allocation import Demand, Outlook, allocate, with_margin
 from .budget import (

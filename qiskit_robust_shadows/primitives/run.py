@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..circuits.experiment import Experiment
 from ..core.caching import digest
 from ..core.messages import ShadowJobError
 from ..execution.checkpoint import Checkpoint
 from ..execution.executor import Control, Executor
-from ..execution.experiment import Experiment
 from ..execution.progress import Progress
 from ..execution.runner import Runner
 from .options import ShadowOptions

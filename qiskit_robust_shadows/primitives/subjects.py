@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..circuits.compiling import Compiled
+from ..circuits.experiment import ALL_ZEROS, Experiment, FixedState, Preparation
+from ..circuits.template import Measurement
+from ..circuits.twirling import LayeredCircuit
 from ..core.arrays import Array
 from ..core.caching import digest
 from ..core.observables import PauliSums
 from ..ensembles.base import Ensemble, Plan
 from ..ensembles.settings import Settings
-from ..execution.compiling import Compiled
-from ..execution.experiment import ALL_ZEROS, Experiment, FixedState, Preparation
 from ..execution.runner import Runner
-from ..execution.template import Measurement
-from ..pec.insertions import Insertions
-from ..pec.light_cones import NoisyCircuit
-from ..pec.twirling import LayeredCircuit
+from ..noise.insertions import Insertions
+from ..noise.light_cones import NoisyCircuit
 from ..shadows.calibration import Calibration
 from ..shadows.data import ShadowData
 from ..shadows.record import Record

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..core.messages import UnresolvedAttenuationError
-from ..shadows.expectation import Expectations, expectations
-from ..shadows.uncertainty import Form
+from ..shadows.estimates.expectation import Expectations, expectations
+from ..shadows.statistics.uncertainty import Form
 from .aiming import Memory
 from .allocation import Outlook
 from .budget import LEAST_SETTINGS, most_shots_per_setting

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..circuits.compiling import Compiled, compile_circuit, logical_qubits
+from ..circuits.fingerprint import fingerprint
+from ..circuits.template import Measurement
+from ..circuits.twirling import LayeredCircuit, twirled_template
 from ..core.arrays import Array
 from ..core.caching import BoundedCache, digest
 from ..core.observables import PauliSums, read_observables
 from ..ensembles.base import Ensemble, Plan
-from ..execution.compiling import Compiled, compile_circuit, logical_qubits
-from ..execution.fingerprint import fingerprint
 from ..execution.runner import Runner
-from ..execution.template import Measurement
-from ..pec.layers import Layering, cut_into_layers
-from ..pec.twirling import LayeredCircuit, twirled_template
+from ..noise.layers import Layering, cut_into_layers
 from ..shadows.calibration import Calibration
 from ..shadows.register import Register
 from .cancellation import attach

@@ -9,11 +9,11 @@ from scipy import sparse
 
 from ..core.arrays import Array, binary_digits, unique_rows
 from ..core.cliffords import Z
-from .means import Means, median_penalty
 from .readers.stabilizers import BlockReader, HitGroups, zero_state_groups
 from .readers.tally import Reader
 from .record import Record
-from .uncertainty import ErrorBudget
+from .statistics.means import Means, median_penalty
+from .statistics.uncertainty import ErrorBudget
 
 
 @dataclass

@@ -25,10 +25,10 @@ from .attenuation import (
     pooled_attenuations,
     support_dependence,
 )
-from .means import check_method
 from .record import Record
+from .statistics.means import check_method
+from .statistics.uncertainty import ErrorBudget, Estimate
 from .tensor_train import TensorTrainFrame, fit_frame
-from .uncertainty import ErrorBudget, Estimate
 
 if TYPE_CHECKING:
     from .shadow import ClassicalShadow

@@ -10,9 +10,9 @@ from ..core.arrays import Array, divide
 from ..core.messages import UnresolvedAttenuationError
 from ..ensembles.settings import Scheme
 from .calibration import SIGNIFICANT, Calibration
-from .means import Means
 from .record import Record
-from .uncertainty import ErrorBudget, scale_columns
+from .statistics.means import Means
+from .statistics.uncertainty import ErrorBudget, scale_columns
 
 
 @dataclass(frozen=True, eq=False)

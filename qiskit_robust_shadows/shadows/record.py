@@ -10,7 +10,7 @@ from ..core.arrays import Array, batches
 from ..core.caching import digest
 from ..ensembles.frames import frame_eigenvalues
 from ..ensembles.settings import Settings
-from ..pec.insertions import Insertions
+from ..noise.insertions import Insertions
 from .readers.chain import ChainReader
 from .readers.entangling import EntanglingCliffordReader
 from .readers.local import LocalCliffordReader, LocalUnitaryReader

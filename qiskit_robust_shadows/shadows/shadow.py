@@ -8,15 +8,16 @@ from ..core.archive import MAX_BYTES, PathLike, read_archive, require, write_arc
 from ..core.caching import digest
 from ..core.messages import check_integer, check_qubits, warn
 from ..core.observables import PauliSums, read_observables
-from . import entropy, expectation, outside_data, quadratic, storage
+from . import outside_data, storage
 from .calibration import Calibration, decode_calibration, encode_calibration
 from .data import ShadowData
-from .expectation import DensityMatrixEstimate, Expectations
-from .fidelity import fidelity
+from .estimates import entropy, expectation, quadratic
+from .estimates.expectation import DensityMatrixEstimate, Expectations
+from .estimates.fidelity import fidelity
+from .estimates.targets import read_target
 from .record import Record
 from .register import Register
-from .targets import read_target
-from .uncertainty import Estimate
+from .statistics.uncertainty import Estimate
 
 
 class ClassicalShadow:

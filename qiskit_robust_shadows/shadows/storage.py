@@ -8,7 +8,7 @@ import numpy as np
 from ..core.archive import require
 from ..core.messages import check_integer, check_qubits
 from ..ensembles.settings import Scheme, Settings
-from ..pec.insertions import decode_insertions, encode_insertions
+from ..noise.insertions import decode_insertions, encode_insertions
 from .record import Record
 from .tensor_train import TensorTrainFrame, Train
 

@@ -20,7 +20,7 @@ from ..ensembles.settings import Scheme
 from .attenuation import Attenuations
 from .readers.chain import largest_site, site_matrices
 from .record import Record
-from .uncertainty import ErrorBudget
+from .statistics.uncertainty import ErrorBudget
 
 MAX_BYTES = 6 * 2**30
 _GROUPS = 128

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..pec.layer_noise import LayerNoise
+from ..noise.layer_noise import LayerNoise
 from ..shadows.calibration import Calibration
 from .canvas import MITIGATED, canvas, name_ticks
 

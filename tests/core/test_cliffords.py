@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, Pauli, random_unitary
 
+from qiskit_robust_shadows.circuits.template import append_euler
 from qiskit_robust_shadows.core import cliffords
 from qiskit_robust_shadows.core.entanglers import entangler
-from qiskit_robust_shadows.execution.template import append_euler
 
 
 def as_operator(angles):

@@ -16,10 +16,10 @@ from qiskit_robust_shadows import (
     ShadowWarning,
     StimSampler,
 )
+from qiskit_robust_shadows.circuits.template import Measurement
 from qiskit_robust_shadows.core import cliffords
 from qiskit_robust_shadows.ensembles.base import chain_distances
-from qiskit_robust_shadows.execution.aer import describe
-from qiskit_robust_shadows.execution.template import Measurement
+from qiskit_robust_shadows.execution.backends.aer import describe
 
 from ..support.cases import assert_within, estimate, fixed, ghz, shadow_of
 from ..support.samplers import Recorder

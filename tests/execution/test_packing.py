@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_robust_shadows.execution.experiment import Size
+from qiskit_robust_shadows.circuits.experiment import Size
 from qiskit_robust_shadows.execution.packing import MAX_PAYLOAD, pack
 
 SIZES = st.builds(Size, st.integers(1, 40), st.integers(1, 60), st.integers(1, MAX_PAYLOAD))

@@ -21,8 +21,8 @@ from qiskit_robust_shadows import (
     RobustShadowSampler,
     ShadowJobError,
 )
+from qiskit_robust_shadows.circuits.device import restrict_target
 from qiskit_robust_shadows.execution import executor, packing
-from qiskit_robust_shadows.execution.device import restrict_target
 
 from ..support.cases import assert_within, estimate, fixed, ghz
 from ..support.service import TOKEN, Service

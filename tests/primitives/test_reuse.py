@@ -20,7 +20,7 @@ from qiskit_robust_shadows import (
     ShadowWarning,
     StimSampler,
 )
-from qiskit_robust_shadows.execution import compiling
+from qiskit_robust_shadows.circuits import compiling
 
 from ..support.cases import (
     ENERGY,

@@ -28,8 +28,8 @@ from qiskit_robust_shadows import (
     StimSampler,
     planning,
 )
-from qiskit_robust_shadows.shadows import uncertainty
 from qiskit_robust_shadows.shadows.readers import local
+from qiskit_robust_shadows.shadows.statistics import uncertainty
 
 from ..ensembles.test_random_ensembles import logical_circuit
 from ..support.cases import (

@@ -11,8 +11,8 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
 from qiskit_robust_shadows import StimSampler
+from qiskit_robust_shadows.circuits.fingerprint import fingerprint
 from qiskit_robust_shadows.core.caching import digest
-from qiskit_robust_shadows.execution.fingerprint import fingerprint
 
 from .cases import readout_noise
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .data import ShadowData
+from ..data import ShadowData
+from ..statistics.uncertainty import Estimate
 from .hamming import HammingPurities, why_not_hamming
 from .quadratic import MAX_QUBITS, PauliPurities, warn_of_heavy_tails
-from .uncertainty import Estimate
 
 
 def _purities(

@@ -6,12 +6,12 @@ each setting's weighted sum, and for each support its unweighted total over the 
 
 import numpy as np
 
-from ..core.arrays import Array, as_integers, batches, binary_digits
-from ..core.cliffords import Z
-from ..core.pauli_basis import from_pauli_coefficients, parity_means, pauli_traces, support_indices
-from ..ensembles.settings import Settings
-from .readers.entangling import CliffordCircuits
-from .readers.stabilizers import as_masks
+from ...core.arrays import Array, as_integers, batches, binary_digits
+from ...core.cliffords import Z
+from ...core.pauli_basis import from_pauli_coefficients, parity_means, pauli_traces, support_indices
+from ...ensembles.settings import Settings
+from ..readers.entangling import CliffordCircuits
+from ..readers.stabilizers import as_masks
 from .targets import signed_span
 
 

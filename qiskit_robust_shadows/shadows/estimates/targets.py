@@ -9,9 +9,9 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, StabilizerState, Statevector
 
-from ..core.arrays import Array, binary_digits
-from ..core.pauli_basis import letters_of, pauli_traces
-from .readers import stabilizers
+from ...core.arrays import Array, binary_digits
+from ...core.pauli_basis import letters_of, pauli_traces
+from ..readers import stabilizers
 
 MAX_STATEVECTOR_QUBITS = 12
 

@@ -11,17 +11,17 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, binary_digits, divide
-from ..core.messages import UnresolvedAttenuationError, warn
-from ..core.pauli_basis import support_indices
-from ..ensembles.frames import frame_eigenvalues
-from .data import CalibratedMeans, Correction, ShadowData
+from ...core.arrays import Array, binary_digits, divide
+from ...core.messages import UnresolvedAttenuationError, warn
+from ...core.pauli_basis import support_indices
+from ...ensembles.frames import frame_eigenvalues
+from ..data import CalibratedMeans, Correction, ShadowData
+from ..readers.stabilizers import HitGroups
+from ..record import Record
+from ..statistics.means import surely_hit
+from ..statistics.uncertainty import ErrorBudget, Estimate
 from .dense import clifford_overlaps, unitary_overlaps
-from .means import surely_hit
-from .readers.stabilizers import HitGroups
-from .record import Record
 from .targets import MAX_STATEVECTOR_QUBITS, Target
-from .uncertainty import ErrorBudget, Estimate
 
 _MAX_SUM_TERMS = 2**10
 _MAX_AIMED_TERMS = 2**16

@@ -7,8 +7,8 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 
+from ..runner import Runner
 from .aer import AerRunner
-from .runner import Runner
 from .samplers import SamplerRunner
 
 

@@ -11,10 +11,10 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, IBMBackend, Sampler, Session
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from ..core.caching import digest
+from ...core.caching import digest
+from ..packing import Pub
+from ..runner import LazyJob, Request, Runner, SamplerJob, Submitted
 from .aer import AerRunner, active_qubits, describe, identify
-from .packing import Pub
-from .runner import LazyJob, Request, Runner, SamplerJob, Submitted
 from .samplers import fetch_from
 
 # Local mode rebuilds the whole device's noise for every job, which takes seconds above this size.

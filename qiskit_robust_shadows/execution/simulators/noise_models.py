@@ -9,8 +9,8 @@ from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel
 
-from ..core.caching import digest
-from .device import restrict_target
+from ...circuits.device import restrict_target
+from ...core.caching import digest
 
 
 class _TargetOnly(BackendV2):

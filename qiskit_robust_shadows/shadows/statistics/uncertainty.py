@@ -13,9 +13,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, batches
-from .readers.tally import Moments
-from .record import Record
+from ...core.arrays import Array, batches
+from ..readers.tally import Moments
+from ..record import Record
 
 Source = Literal["state", "calibration", "noise", "slope noise"]
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, as_integers, batches, binary_digits
-from ..core.pauli_basis import parity_means
-from .data import Correction, ShadowData, on_columns
-from .uncertainty import ErrorBudget
+from ...core.arrays import Array, as_integers, batches, binary_digits
+from ...core.pauli_basis import parity_means
+from ..data import Correction, ShadowData, on_columns
+from ..statistics.uncertainty import ErrorBudget
 
 MAX_QUBITS = 16
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, batches, divide
-from ..core.messages import check_integer
+from ...core.arrays import Array, batches, divide
+from ...core.messages import check_integer
+from ..readers.tally import Moments
+from ..record import Record
 from .lone_hits import lone_variance
-from .readers.tally import Moments
-from .record import Record
 from .uncertainty import ErrorBudget, Form, Source, scale_columns
 
 METHODS = ("hits", "mean", "median_of_means")

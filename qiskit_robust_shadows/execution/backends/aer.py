@@ -13,12 +13,12 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveStatevector, SetStatevector
 from qiskit_aer.noise import NoiseModel
 
-from ..core.arrays import Array, batches
-from ..core.caching import BoundedCache, digest
-from .device import Device
-from .noise_models import model_digest, model_from_target, trimmed_model
-from .packing import Pub
-from .runner import LazyJob, Request, Runner, Submitted
+from ...circuits.device import Device
+from ...core.arrays import Array, batches
+from ...core.caching import BoundedCache, digest
+from ..packing import Pub
+from ..runner import LazyJob, Request, Runner, Submitted
+from ..simulators.noise_models import model_digest, model_from_target, trimmed_model
 
 _MAX_SHORTCUT_QUBITS = 24
 _PARALLEL_ROWS_UP_TO_QUBITS = 16

@@ -12,10 +12,10 @@ from ..core.arrays import Array
 from ..core.caching import digest
 from ..core.cliffords import PAULIS, euler_angles
 from ..core.entanglers import entangler
-from ..execution.device import Device
-from ..execution.experiment import Preparation
-from ..execution.template import append_euler
-from .layers import Layer, on_wires
+from ..noise.layers import Layer, on_wires
+from .device import Device
+from .experiment import Preparation
+from .template import append_euler
 
 
 def twirled_template(

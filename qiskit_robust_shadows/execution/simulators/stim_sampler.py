@@ -17,10 +17,10 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2, JobStatus
 from qiskit_aer.noise import NoiseModel
 
-from ..core.caching import BoundedCache
-from ..core.messages import check_integer
-from .aer import AerRunner, active_qubits
-from .device import COMMON_OPERATIONS, Device
+from ...circuits.device import COMMON_OPERATIONS, Device
+from ...core.caching import BoundedCache
+from ...core.messages import check_integer
+from ..backends.aer import AerRunner, active_qubits
 from .noise_models import model_digest
 from .stim_noise import PauliNoise
 from .stim_program import StimProgram

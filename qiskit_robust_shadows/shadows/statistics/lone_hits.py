@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, batches, divide
-from .record import Record
+from ...core.arrays import Array, batches, divide
+from ..record import Record
 from .uncertainty import Form, scale_columns
 
 _SHOTS_READ = 128

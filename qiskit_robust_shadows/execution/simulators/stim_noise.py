@@ -11,7 +11,7 @@ from qiskit.circuit.library import PauliGate, UnitaryGate, get_standard_gate_nam
 from qiskit.quantum_info import Chi, Kraus, SuperOp
 from qiskit_aer.noise import NoiseModel
 
-from ..core.arrays import Array
+from ...core.arrays import Array
 
 
 @dataclass(frozen=True)

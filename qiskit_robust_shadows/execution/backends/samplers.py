@@ -16,12 +16,12 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSample
 from qiskit.providers import BackendV2
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from ..core.caching import digest
+from ...circuits.device import Device
+from ...core.caching import digest
+from ..runner import Request, Runner, SamplerJob, Submitted
+from ..simulators.noise_models import model_digest
+from ..simulators.stim_sampler import StimSampler
 from .aer import describe, identify
-from .device import Device
-from .noise_models import model_digest
-from .runner import Request, Runner, SamplerJob, Submitted
-from .stim_sampler import StimSampler
 
 # Two primitives may share a sampler, and must not reseed it at the same time.
 _LOCKS: WeakValueDictionary[int, Any] = WeakValueDictionary()

@@ -11,12 +11,12 @@ from ..core.arrays import Array
 from ..core.entanglers import PAULI_PAIRS, entangler
 from ..ensembles.local_clifford import LocalClifford
 from ..ensembles.settings import Settings
-from ..execution.device import Device
-from ..execution.experiment import Experiment
-from ..execution.template import Measurement
-from .fitting import Decay, fit_rates
-from .generators import Generators
-from .layers import Layer, on_wires
+from ..noise.fitting import Decay, fit_rates
+from ..noise.generators import Generators
+from ..noise.layers import Layer, on_wires
+from .device import Device
+from .experiment import Experiment
+from .template import Measurement
 from .twirling import LayeredCircuit, twirled_template
 
 

@@ -14,9 +14,9 @@ from qiskit.quantum_info import Clifford, Operator, SuperOp
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
-from ..core import cliffords
-from ..core.arrays import Array, batches, unique_rows
-from ..core.cliffords import IDENTITY
+from ...core import cliffords
+from ...core.arrays import Array, batches, unique_rows
+from ...core.cliffords import IDENTITY
 from .stim_noise import PauliChannel, PauliNoise, idle_channel
 
 _DIRECT = {"cx": "CX", "cz": "CZ", "cy": "CY", "swap": "SWAP"}

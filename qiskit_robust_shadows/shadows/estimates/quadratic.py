@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array
-from ..core.messages import warn
-from ..core.pauli_basis import all_letters
-from .data import CalibratedMeans, ShadowData, on_columns
-from .means import surely_hit
-from .uncertainty import ErrorBudget
+from ...core.arrays import Array
+from ...core.messages import warn
+from ...core.pauli_basis import all_letters
+from ..data import CalibratedMeans, ShadowData, on_columns
+from ..statistics.means import surely_hit
+from ..statistics.uncertainty import ErrorBudget
 
 MAX_QUBITS = 10
 _CHUNK_ENTRIES = 2**22

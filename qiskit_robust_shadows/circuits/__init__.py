@@ -1,0 +1,1 @@
+"""What is sent to a device: compiled circuits, measurement templates, twirls and learning."""

@@ -1,0 +1,1 @@
+"""Gate noise: layers, Pauli-Lindblad models and light cones. Nothing here knows a backend."""

@@ -1,1 +1,0 @@
-"""Probabilistic error cancellation with sparse Pauli-Lindblad noise."""

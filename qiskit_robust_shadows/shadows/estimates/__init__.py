@@ -1,0 +1,1 @@
+"""What can be asked of a shadow: expectation values, fidelities and purities."""
