@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.cliffords import with_random_frames
 from ..core.messages import check_integer, check_qubits
 from .frames import frame_eigenvalues
 from .settings import Scheme, Settings
@@ -51,11 +52,18 @@ class Ensemble(ABC):
     def plan(self, scheme: Scheme, terms: Array, weights: Array) -> Plan:
         """Plan for terms, given as letters, whose variances count with these weights."""
 
-    @abstractmethod
     def calibration_settings(
         self, scheme: Scheme, count: int, rng: np.random.Generator
     ) -> Settings:
         """Draw settings to apply to the all-zeros state."""
+        if not scheme.is_local:
+            return self.plan(scheme, np.zeros((0, scheme.num_qubits)), np.zeros(0)).draw(
+                0, count, rng
+            )
+        # Only gates that keep Z on its axis inform the calibration, and they hit every support.
+        # Haar gates have the same pulses, whose noise Cliffords twirl into the same attenuation.
+        along_z = np.full((count, scheme.num_qubits), 2, np.uint8)
+        return Settings(scheme, with_random_frames(along_z, rng), uniform=False)
 
 
 class RandomEnsemble(Ensemble):
@@ -67,11 +75,6 @@ class RandomEnsemble(Ensemble):
 
     def plan(self, scheme: Scheme, terms: Array, weights: Array) -> Plan:
         return _RandomPlan(self, scheme, frame_eigenvalues(scheme, terms != 0))
-
-    def calibration_settings(
-        self, scheme: Scheme, count: int, rng: np.random.Generator
-    ) -> Settings:
-        return self.draw(scheme, count, rng)
 
     def frame_eigenvalue(self, qubits: Iterable[int], num_qubits: int) -> float:
         """The noiseless eigenvalue f of a support, on an open chain of ``num_qubits``."""

@@ -49,10 +49,6 @@ class Brickwork(RandomEnsemble):
         object.__setattr__(self, "entangling", self.depth > 0)
         object.__setattr__(self, "setting_scatter", 0.03 if self.gates == "clifford" else 0.3)
 
-    @property
-    def _local(self) -> RandomEnsemble:
-        return LocalClifford() if self.gates == "clifford" else LocalHaar()
-
     def scheme(self, distances: Array) -> Scheme:
         paths = _cover_with_paths(distances == 1) if self.depth else []
         slots = tuple(
@@ -67,7 +63,7 @@ class Brickwork(RandomEnsemble):
                     "No two measured qubits are coupled on this device, so Brickwork has no "
                     "entangling gate to use and measures locally. Choose adjacent qubits."
                 )
-            return self._local.scheme(distances)
+            return (LocalClifford() if self.gates == "clifford" else LocalHaar()).scheme(distances)
         chain = tuple(column for path in paths for column in path)
         return Scheme(f"{self.gates} brickwork of depth {self.depth}", len(chain), slots, chain)
 
@@ -76,13 +72,6 @@ class Brickwork(RandomEnsemble):
         if self.gates == "haar":
             return Settings(scheme, haar_angles(shape, rng))
         return Settings(scheme, rng.integers(24, size=shape, dtype=np.uint8))
-
-    def calibration_settings(
-        self, scheme: Scheme, count: int, rng: np.random.Generator
-    ) -> Settings:
-        if scheme.is_local:
-            return self._local.calibration_settings(scheme, count, rng)
-        return self.draw(scheme, count, rng)
 
 
 def _cover_with_paths(coupled: Array) -> list[list[int]]:

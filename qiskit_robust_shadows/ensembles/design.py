@@ -39,7 +39,7 @@ class Design:
         self._invented = 0
         while not self._hits.all():
             # Any unhit term outranks every term that has a hit.
-            self._append(self._invent(self._gains() + (self._hits == 0) * 2.0 * len(terms)))
+            self._take(self._invent(self._gains() + (self._hits == 0) * 2.0 * len(terms)))
         self.cover = len(self._sequence)
         longest = max(_LONGEST_PERIOD, 4 * self.cover)
         self._period = (
@@ -64,7 +64,7 @@ class Design:
         hits = np.maximum(self._hits, 0.5)
         return self._weights / (hits * (hits + 1))
 
-    def _append(self, index: int) -> None:
+    def _take(self, index: int) -> None:
         self._sequence.append(index)
         self._hits[self._pool_hits[index]] += 1
 
@@ -76,7 +76,7 @@ class Design:
             if len(self._pool) > self._matrix.shape[0] + 8:
                 self._matrix = self._hit_matrix()
             recent = [gains[hit].sum() for hit in self._pool_hits[self._matrix.shape[0] :]]
-            self._append(int(np.append(self._matrix @ gains, recent).argmax()))
+            self._take(int(np.append(self._matrix @ gains, recent).argmax()))
 
     def _hit_matrix(self) -> sparse.csr_array:
         starts = np.cumsum([0] + [len(hit) for hit in self._pool_hits])

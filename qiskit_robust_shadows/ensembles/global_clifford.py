@@ -78,13 +78,6 @@ class GlobalClifford(RandomEnsemble):
         circuit.gates[: scheme.num_qubits] = rng.integers(24, size=(scheme.num_qubits, count))
         return Settings(scheme, circuit.gates.T.copy(), circuit.active.T.copy())
 
-    def calibration_settings(
-        self, scheme: Scheme, count: int, rng: np.random.Generator
-    ) -> Settings:
-        if scheme.is_local:
-            return LocalClifford().calibration_settings(scheme, count, rng)
-        return self.draw(scheme, count, rng)
-
 
 def _tree(nodes: list[int], root: int, distances: Array) -> list[tuple[int, int]]:
     """A minimum spanning tree as (child, parent) edges, with children before their parents."""

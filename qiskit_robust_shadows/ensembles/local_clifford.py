@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.cliffords import with_random_frames
 from .base import RandomEnsemble
 from .settings import Scheme, Settings
 
@@ -28,10 +27,3 @@ class LocalClifford(RandomEnsemble):
 
     def draw(self, scheme: Scheme, count: int, rng: np.random.Generator) -> Settings:
         return Settings(scheme, rng.integers(24, size=(count, scheme.num_qubits), dtype=np.uint8))
-
-    def calibration_settings(
-        self, scheme: Scheme, count: int, rng: np.random.Generator
-    ) -> Settings:
-        # Only gates that keep Z on its axis inform the calibration, and they hit every support.
-        along_z = np.full((count, scheme.num_qubits), 2, np.uint8)
-        return Settings(scheme, with_random_frames(along_z, rng), uniform=False)

@@ -7,7 +7,6 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.cliffords import haar_angles
 from .base import RandomEnsemble
-from .local_clifford import LocalClifford
 from .settings import Scheme, Settings
 
 FAMILY = "local Haar"
@@ -24,9 +23,3 @@ class LocalHaar(RandomEnsemble):
 
     def draw(self, scheme: Scheme, count: int, rng: np.random.Generator) -> Settings:
         return Settings(scheme, haar_angles((count, scheme.num_qubits), rng))
-
-    def calibration_settings(
-        self, scheme: Scheme, count: int, rng: np.random.Generator
-    ) -> Settings:
-        # The pulses are the same, and Cliffords twirl their noise into the same attenuation.
-        return LocalClifford().calibration_settings(scheme, count, rng)

@@ -46,11 +46,6 @@ class Tailored(Ensemble):
             )
         return _TailoredPlan(scheme, Design(terms, weights))
 
-    def calibration_settings(
-        self, scheme: Scheme, count: int, rng: np.random.Generator
-    ) -> Settings:
-        return LocalClifford().calibration_settings(scheme, count, rng)
-
 
 class _TailoredPlan(Plan):
     def __init__(self, scheme: Scheme, design: Design) -> None:
