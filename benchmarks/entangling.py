@@ -61,7 +61,7 @@ def train(width=30, error=0.01):
     print(f"Fit of {width} qubits: {seconds:.0f} s, {peak:.2f} GB, ranks up to {max(fitted.ranks)}")
     windows = [range(start, start + 8) for start in range(width - 7)]
     supports = np.array([np.isin(range(width), window) for window in windows])
-    noisy, ideal = (frame_eigenvalues(direct._scheme, supports, f) for f in (1 - 4 * error / 3, 1))
+    noisy, ideal = (frame_eigenvalues(direct.scheme, supports, f) for f in (1 - 4 * error / 3, 1))
     for name, calibration in (("direct", direct), ("fitted", fitted)):
         values, stds = np.array([calibration.attenuation(window) for window in windows]).T
         print(f"Weight 8, {name}: RMS error {rms(values - noisy / ideal):.4f}, std {rms(stds):.4f}")

@@ -91,7 +91,9 @@ class ExactVariance:
     def of_shadow(self, shadow):
         records = shadow._data.records
         axes = np.concatenate([record.settings.gates >> 3 for record in records])
-        shots = np.concatenate([np.full(len(record), record.shots) for record in records])
+        shots = np.concatenate(
+            [np.full(len(record), record.shots_per_setting) for record in records]
+        )
         hit = np.array([((self.axes == row) | (self.axes < 0)).all(axis=1) for row in axes], float)
         shares = self.weights / (shots @ hit)
         return shares @ ((hit.T * shots) @ hit * self.covariance) @ shares

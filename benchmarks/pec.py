@@ -20,7 +20,7 @@ from qiskit_robust_shadows import (
     RobustShadowSampler,
     StimSampler,
 )
-from qiskit_robust_shadows.primitives.subjects import Order
+from qiskit_robust_shadows.budget.status import RoundSize
 
 
 def compare(name, mode, circuit, observable, precision):
@@ -95,9 +95,11 @@ def draws(width=50, count=10**4):
     known = LayerNoise((layer, model(width)) for layer in LayerNoise.layers_of(circuit))
     sampler = RobustShadowSampler(StimSampler(), {"pec": known})
     ((_, (state,)),) = sampler._prepare([circuit], None, sampler.options)
-    state.plan = sampler._bench.plan(state)
+    (acquisition,) = sampler._stores.acquisitions([state], known.generators, sampler.options, 0)
     rng = np.random.default_rng(0)
-    ours, _ = timed(lambda: Order(state, count, 1).start(rng)[0].values(slice(0, count)), 3)
+    ours, _ = timed(
+        lambda: acquisition.start(RoundSize(count, 1), rng)[0].values(slice(0, count)), 3
+    )
 
     boxing = generate_boxing_pass_manager(inject_noise_targets="gates", inject_noise_site="after")
     _, samplex = build(boxing.run(circuit.measure_all(inplace=False)))

@@ -5,17 +5,19 @@ from importlib.metadata import PackageNotFoundError, version
 
 from . import planning
 from .core.messages import ShadowJobError, ShadowWarning, UnresolvedAttenuationError
+from .ensembles.base import RandomEnsemble
 from .ensembles.brickwork import Brickwork
 from .ensembles.global_clifford import GlobalClifford
 from .ensembles.local_clifford import LocalClifford
 from .ensembles.local_haar import LocalHaar
+from .ensembles.settings import Scheme, Settings
 from .ensembles.tailored import Tailored
 from .execution.simulators.stim_sampler import StimSampler
 from .noise.layer_noise import LayerNoise
+from .options import ShadowOptions
 from .primitives.estimator import RobustShadowEstimator
-from .primitives.forecast import Forecast
-from .primitives.options import ShadowOptions
 from .primitives.sampler import RobustShadowSampler
+from .protocol.forecast import Forecast
 from .shadows.calibration import Calibration
 from .shadows.shadow import ClassicalShadow
 from .shadows.statistics.uncertainty import Estimate
@@ -37,8 +39,11 @@ __all__ = [
     "LayerNoise",
     "LocalClifford",
     "LocalHaar",
+    "RandomEnsemble",
     "RobustShadowEstimator",
     "RobustShadowSampler",
+    "Scheme",
+    "Settings",
     "ShadowJobError",
     "ShadowOptions",
     "ShadowWarning",

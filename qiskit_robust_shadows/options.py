@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.messages import check_integer, check_positive
-from ..ensembles.base import Ensemble
-from ..ensembles.global_clifford import GlobalClifford
-from ..ensembles.local_clifford import LocalClifford
-from ..noise.layer_noise import LayerNoise
-from ..shadows.calibration import Calibration
+from .core.messages import check_integer, check_positive
+from .ensembles.base import Ensemble
+from .ensembles.global_clifford import GlobalClifford
+from .ensembles.local_clifford import LocalClifford
+from .noise.layer_noise import LayerNoise
+from .shadows.calibration import Calibration
 
 DEFAULT_MAX_SHOTS = 1_000_000
-_NAMED_ENSEMBLES = {"local": LocalClifford, "global": GlobalClifford}
+NAMED_ENSEMBLES = {"local": LocalClifford(), "global": GlobalClifford()}
 
 
 @dataclass
@@ -76,14 +76,10 @@ class ShadowOptions:
         if name == "seed":
             super().__setattr__("_seed_token", object())
 
-    def _ensemble(self, auto: Ensemble) -> Ensemble:
-        if isinstance(self.ensemble, str):
-            return auto if self.ensemble == "auto" else _NAMED_ENSEMBLES[self.ensemble]()
-        return self.ensemble
 
-    @property
-    def _uses_pec(self) -> bool:
-        return self.pec is not False
+def seed_assignment(options: ShadowOptions) -> object:
+    """A new object each time that the seed is set, even to the same value."""
+    return vars(options)["_seed_token"]
 
 
 def read_options(options: "ShadowOptions | Mapping[str, Any] | None") -> ShadowOptions:
@@ -143,7 +139,7 @@ def _check_seed(name: str, value: Any) -> Any:
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "ensemble": _one_of(
         Ensemble,
-        ("auto", *_NAMED_ENSEMBLES),
+        ("auto", *NAMED_ENSEMBLES),
         "'auto', 'local', 'global' or an ensemble such as LocalClifford()",
     ),
     "default_precision": check_positive,

@@ -1,89 +1,68 @@
 """Splits shots between states and their calibration, from what is known of their variances."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
+from .variance import VarianceModel
 
+#: The most of the remaining shots that a calibration may take, so that the states get some.
+CALIBRATION_ROOM = 0.9
+#: Every variance is planned this much too high, or half of all runs would just miss.
+LEAST_MARGIN = 1.03
+#: New calibration data move its variance, and the attenuation too, so they get more margin.
+GROWTH_MARGIN = 1.15
 # If errors that no shot can shrink take more than this share of the variance allowed, the
 # precision is out of reach. The state is then measured until it adds a quarter to them.
-_HOPELESS = 0.95
-_WORTH_ADDING = 0.25
+_HOPELESS, _WORTH_ADDING = 0.95, 0.25
+# The calibration's sizes that are tried, on a logarithmic grid with steps of at most 7%.
+_SIZES_TRIED = 200
 
 
-@dataclass(frozen=True)
-class Outlook:
-    """How the variance of each observable, in units of its squared precision, falls with shots.
+class Demand(NamedTuple):
+    """A state's variance, its shots, and how many more it and its calibration may take."""
 
-    Attributes:
-        state: The state's part, times the state's shots.
-        calibration: The calibration's part, times its shots.
-        calibration_floor: What stands in for that while no flip has been seen, times shots squared.
-        noise: The part of the learned noise, which does not fall.
-    """
-
-    state: Array
-    calibration: Array
-    calibration_floor: Array
-    noise: Array
-
-    def shared(self, calibration_shots: Array) -> Array:
-        """All but the state's part, as (choices, observables)."""
-        shots = np.maximum(calibration_shots, 1)[:, None]
-        return self.noise + np.maximum(self.calibration / shots, self.calibration_floor / shots**2)
-
-    def at_least(self, other: "Outlook") -> "Outlook":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Outlook(*(np.maximum(mine, theirs) for mine, theirs in pairs))
-
-
-@dataclass(frozen=True)
-class Demand:
-    """A state's outlook, its shots, and how many more it and its calibration may take."""
-
-    outlook: Outlook
+    variance: VarianceModel
     shots: int
     room: int
 
 
 def allocate(
-    demands: Sequence[Demand], calibration_shots: int, *, can_grow: bool, reluctance: float
+    demands: Sequence[Demand], calibration_shots: int, *, can_grow: bool, reluctance: float = 1
 ) -> tuple[float, list[float]]:
     """Return the total shots that the calibration should have, and those of each state.
 
     The split reaches every precision with the fewest new shots, or else comes closest within the
     ceiling. The calibration grows only if not growing would cost ``reluctance`` times as much.
     """
-    most = 0.9 * min(demand.room for demand in demands)
-    added = np.append(0, np.geomspace(1, most, 200)) if can_grow and most >= 1 else np.zeros(1)
+    most = CALIBRATION_ROOM * min(demand.room for demand in demands) * can_grow
+    added = np.append(0, np.geomspace(1, most, _SIZES_TRIED) if most >= 1 else [])
+    margins = np.where(added > 0, GROWTH_MARGIN, LEAST_MARGIN)[:, None]
     cost, excess, totals = added.copy(), np.zeros(len(added)), []
-    for demand in demands:
-        outlook = demand.outlook
-        shared = (
-            outlook.shared(calibration_shots + added) * np.where(added > 0, 1.15, 1.03)[:, None]
-        )
-        lasting = outlook.noise if can_grow else shared[0]
-        allowed = np.where(lasting > _HOPELESS, (1 + _WORTH_ADDING) * lasting * 1.15, 1)
-        needed = (outlook.state / np.maximum(allowed - shared, 1e-12)).max(axis=1)
-        total = np.maximum(np.minimum(needed, demand.shots + demand.room - added), demand.shots)
-        reached = (outlook.state / np.maximum(total, 1)[:, None] + shared) / allowed
+    for variance, shots, room in demands:
+        shared = variance.shared(calibration_shots + added) * margins
+        lasting = variance.noise if can_grow else shared[0]
+        allowed = np.where(lasting > _HOPELESS, (1 + _WORTH_ADDING) * lasting * GROWTH_MARGIN, 1)
+        needed = (variance.state / np.maximum(allowed - shared, 1e-12)).max(axis=1)
+        total = np.maximum(np.minimum(needed, shots + room - added), shots)
+        reached = (variance.state / np.maximum(total, 1)[:, None] + shared) / allowed
         excess += np.maximum(reached.max(axis=1) - 1 - 1e-9, 0)
-        cost += total - demand.shots
+        cost += total - shots
         totals.append(total)
     cost[0] /= reluctance
     best = np.lexsort((cost, excess))[0]
     return calibration_shots + added[best], [total[best] for total in totals]
 
 
-def with_margin(needed: float, shots: float, freedom: float, sigmas: float) -> float:
-    """Shots enough that the variance then estimated is unlikely to exceed the one aimed at.
+def margin(needed: float, shots: float, degrees_of_freedom: float, sigmas: float) -> float:
+    """The factor on ``needed`` shots that covers ``sigmas`` errors of the estimated variance.
 
-    ``freedom`` is the inverse relative variance of the estimate so far, made from ``shots`` shots.
-    Only the share of the data that is new can move it.
+    Of that estimate, only the share of the data that is still to come can move. So the factor m
+    solves ``m = LEAST_MARGIN + sigmas * sqrt((1 - shots / (m * needed)) / degrees_of_freedom)``.
     """
-    total = max(needed, shots)
-    for _ in range(8):
-        total = needed * (1.03 + sigmas * np.sqrt(max(1 - shots / total, 0.02) / freedom))
-    return float(total)
+    spread, held = sigmas / degrees_of_freedom**0.5, shots / max(needed, 1e-300)
+    factor = LEAST_MARGIN + spread
+    for _ in range(8):  # from above, it settles within a few steps
+        factor = LEAST_MARGIN + spread * max(1 - held / factor, 0) ** 0.5
+    return factor

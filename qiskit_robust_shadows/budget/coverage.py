@@ -1,148 +1,88 @@
-"""How far one state is from its precision, and how its variance should fall from here."""
+"""The least shots and settings that some observables need, known before any data."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ..core.messages import UnresolvedAttenuationError
-from ..shadows.estimates.expectation import Expectations, expectations
-from ..shadows.statistics.uncertainty import Form
-from .aiming import Memory
-from .allocation import Outlook
-from .budget import LEAST_SETTINGS, most_shots_per_setting
-from .options import ShadowOptions
-from .subjects import State
+from ..core.arrays import Array
+from ..ensembles.base import Plan
 
-_WANTED_SETTINGS = 256
-_SETTINGS_PER_COVER = 4
-_PILOT_SHOTS = 8
+#: With fewer settings than this, the scatter between them is too uncertain for an error bar.
+LEAST_SETTINGS = 64
+#: With this many, a std is known to about 5%.
+WANTED_SETTINGS = 256
+# A design's shares of the bases are near their best after this many times its cover.
+_COVERS_WANTED = 4
+# Stopping by the data biases a mean by about one outcome's weight. This keeps that to 1/12 std.
+_STD_OVER_BIAS = 12
+# In a sum over many bases those biases average out, and the blind guess is far too high.
+_MANY_BASES, _STD_OVER_BIAS_IN_MANY_BASES = 10, 4
 
 
-@dataclass(eq=False)
-class Track:
-    """The progress of one state. Its statistics are those that ``Memory`` describes."""
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """How a plan serves some observables.
 
-    state: State
-    memory: Memory
-    outlook: Outlook | None = None
-    freedom: float = 1.0
-    scatter: float = 0.0
-    unit: int = 1
-    found: Expectations | None = None
-    unresolved: UnresolvedAttenuationError | None = None
-    is_done: bool = False
+    Attributes:
+        plan: The plan.
+        importance: Each (observable, term) coefficient over the precision wanted, squared.
+        overheads: The PEC factor γ² of each term.
+        flipping: The largest share of a term's variance that is due to PEC's sign flips.
+    """
 
+    plan: Plan
+    importance: sparse.csr_array
+    overheads: Array
+    flipping: float = 0.0
+
+    @cached_property
     def blind_shots(self) -> float:
         """The shots needed if every term had variance 1 and none were correlated."""
-        state = self.state
-        return float((state.importance @ (state.overheads() / state.plan.hit_rates())).max())
+        return float((self.importance @ (self.overheads / self.plan.hit_rates())).max())
 
+    @cached_property
+    def _largest_sizes(self) -> Array:
+        return np.sqrt(self.importance.max(axis=0).toarray().ravel())
+
+    @cached_property
     def cover(self) -> int:
-        sizes = self.state.importance.sqrt().max(axis=0).toarray().ravel()
-        return self.state.plan.settings_to_cover(sizes, 1.0)
+        """The settings that hit every term that matters."""
+        return self.plan.settings_to_cover(self._largest_sizes, 1.0)
 
+    @cached_property
     def informative_share(self) -> float:
         """The share of settings that bear on the variance of the worst observable."""
-        importance, rates = self.state.importance, self.state.plan.hit_rates()
-        spread = importance.power(2) @ rates**-3
-        return float(
-            min(1, ((importance @ (1 / rates))[spread > 0] ** 2 / spread[spread > 0]).min())
-        )
+        rates = self.plan.hit_rates()
+        mean, square = self.importance @ (1 / rates), self.importance.power(2) @ rates**-3
+        return float(min(1, (mean[square > 0] ** 2 / square[square > 0]).min()))
 
     def least_shots(self, max_shots: int) -> float:
-        """Stopping by the data biases a mean by about 1/shots. Keep that far below the std."""
-        blind = self.blind_shots()
-        if self.cover() > 10 and self.state.plan.adaptive:
-            # The blind guess is far too high for a sum that needs many bases.
-            return min(4 * min(blind, max_shots) ** 0.5, 1.2 * blind)
-        rarest = (
-            self.state.importance.sqrt() @ sparse.diags_array(1 / self.state.plan.hit_rates())
-        ).max()
-        return min(12 * max(min(blind, max_shots) ** 0.5, min(rarest, blind / 12)), 1.2 * blind)
+        """The shots before which a small std is no reason to stop."""
+        many = self.plan.adaptive and self.cover > _MANY_BASES
+        rarest = (self._largest_sizes / self.plan.hit_rates()).max()
+        outcome_weight = max(min(self.blind_shots, max_shots) ** 0.5, rarest)
+        wanted = (_STD_OVER_BIAS_IN_MANY_BASES if many else _STD_OVER_BIAS) * outcome_weight
+        return min(wanted, self.blind_shots)
 
-    @property
-    def can_pair_frames(self) -> bool:
-        state = self.state
-        return state.ensemble.pairs_frames and not state.layered and bool(state.calibrating)
-
-    def shots_to_plan_for(self, total: float) -> float:
-        """The shots from which K follows. A pilot takes several, to show how far they pay."""
-        if self.outlook is not None:
-            return total
-        return max(2 * total, min(self.blind_shots() / 16, _PILOT_SHOTS * self.wanted_settings()))
-
-    def most_shots_per_setting(self, total: float, options: ShadowOptions) -> float:
-        """The largest K that this state can use on its way to ``total`` shots."""
-        state = self.state
-        most = options.max_shots / 2 / self.least_settings()
-        if total * self.inflation(most_shots_per_setting(state, options)) > options.max_shots:
-            most = min(most, 0.25 / max(self.scatter, 1e-9))  # no shots to spare on repeats
-        return most
-
-    def inflation(self, unit: int) -> float:
-        """By how much the variance for each shot grows if each setting gets ``unit`` of them."""
-        return max((1 + self.scatter * unit) / (1 + self.scatter * self.unit), 1)
-
+    @cached_property
     def least_settings(self) -> int:
-        least = max(LEAST_SETTINGS, self.cover() * (1 + self.state.plan.adaptive))
+        """Enough for an error bar, and for two hits on each term of a design."""
         # PEC's sign flips come by the setting, so there the bias from stopping is 1/settings.
-        blind, flipping = self.blind_shots(), 1 - 1 / self.state.overheads(scattering=True).max()
-        for_flips = min(6 * blind**0.5, 1.2 * flipping * blind)
-        return int(max(least, LEAST_SETTINGS / 2 / self.informative_share(), for_flips))
+        flips = min(_STD_OVER_BIAS / 2 * self.blind_shots**0.5, self.flipping * self.blind_shots)
+        informative = LEAST_SETTINGS / 2 / self.informative_share
+        return int(max(LEAST_SETTINGS, self.cover * (1 + self.plan.adaptive), informative, flips))
 
+    @cached_property
     def wanted_settings(self) -> float:
-        cover = self.cover() * (_SETTINGS_PER_COVER if self.state.plan.adaptive else 1)
-        return max(
-            _WANTED_SETTINGS,
-            cover,
-            LEAST_SETTINGS / self.informative_share(),
-            self.least_settings(),
-        )
+        """The settings that the choice of K should leave."""
+        cover = self.cover * (_COVERS_WANTED if self.plan.adaptive else 1)
+        informative = LEAST_SETTINGS / self.informative_share
+        return max(WANTED_SETTINGS, cover, informative, self.least_settings)
 
-    def evaluate(self) -> None:
-        state = self.state
-        try:
-            self.found, self.unresolved = expectations(state.data(state.records), state.sums), None
-        except UnresolvedAttenuationError as error:
-            self.found, self.unresolved, self.is_done = None, error, False
-            return
-        budget, means, rates = self.found.budget, self.found.means, state.plan.hit_rates()
-        self.is_done = bool((budget.std() <= state.precisions).all())
-        unit = state.precisions**-2.0
-        shots = state.calibrating.shots if state.calibrating else 0
-        unhit = state.importance @ ((means.hits == 0) * means.overheads / rates)
-        per_shot = budget.variance("state") * unit * state.kept_shots + unhit * (unit > 0)
-        self.outlook = Outlook(
-            per_shot,
-            np.maximum(budget.scatter("calibration"), 0) * unit * shots,
-            budget.floors["calibration"] * unit * shots**2,
-            budget.variance("noise") * unit,
-        )
-        # A variance made of rare flips is known only as well as their number.
-        jumps = (state.importance * (4 * means.mean_scale**2 / rates)).max(axis=1).toarray().ravel()
-        worst = per_shot.argmax()
-        flips = state.kept_shots * per_shot[worst] / max(jumps[worst], 1e-300)
-        self.freedom = max(min(state.kept_settings * self.informative_share() / 2.5, flips), 4)
-        self.unit = state.records[-1].shots
-        if not self.is_done:
-            self.scatter = _setting_scatter(means.forms(state.sums.coefficients[[worst]])[-1])
-
-
-def _setting_scatter(form: Form) -> float:
-    """The variance between settings over that between shots, or 0 if it cannot be told from 0.
-
-    It shows as the covariance between the even and the odd shots of each setting.
-    """
-    record = form.record
-    if record.shots < 2:
-        return 0.0
-    even, odd = (
-        replace(form, record=replace(record, bits=record.bits[:, start::2])).contributions(
-            np.zeros(1, int)
-        )[0]
-        for start in (0, 1)
-    )
-    between, within = even @ odd, ((even - odd) ** 2).sum() / 4 * record.shots
-    significant = between > 2.5 * np.linalg.norm(even * odd)
-    return float(between / max(within, between / 100)) if significant else 0.0
+    def settings_for_hits(self, hits: float) -> int | None:
+        """The settings that hit the rarest term this often, or None if no term is known."""
+        rates = self.plan.hit_rates()
+        return math.ceil(hits / rates.min()) if len(rates) else None

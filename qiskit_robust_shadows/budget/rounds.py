@@ -1,266 +1,154 @@
-"""Reaches a precision in few rounds: a pilot, the main round, and at most one top-up.
-
-A state that an earlier call has measured needs no pilot, and normally just one round.
-"""
+"""The sizes of the next round on the way to a precision: a pilot, a main round or a top-up."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.caching import BoundedCache, digest
-from ..core.messages import warn
+from ..options import ShadowOptions
 from ..planning.multishot import best_shots_per_setting
-from ..shadows.estimates.expectation import Expectations
-from .aiming import Memory, term_costs
-from .allocation import Demand, Outlook, allocate, with_margin
-from .budget import (
-    calibration_order,
-    can_grow,
+from .allocation import CALIBRATION_ROOM, Demand, allocate, margin
+from .calibration import (
+    LEAST_ADDED_SETTINGS,
+    LEAST_CALIBRATION_SHOTS,
+    calibration_size,
     least_calibration_settings,
-    most_shots_per_setting,
 )
-from .options import ShadowOptions
-from .subjects import Calibrating, Order, State
-from .track import Track
+from .status import CalibrationStatus, Round, RoundSize, StateStatus, by_calibration
+from .variance import VarianceModel
 
 #: Rounds past the third are a last resort, for a variance that was far from its estimate.
-MOST_ROUNDS = 6
+MAX_ROUNDS = 6
+# The margin of each round, in errors of the variance. A loop's step should be one job, the main
+# round aims low since a top-up can follow, and the top-up should be the last.
+_SIGMAS = (2.1, 0.5, 3.5)
+# A pilot takes at most this share of max_shots, and so does its calibration.
+_PILOT_ROOM = 0.25
+# A pilot repeats its settings to show how far that pays, with at most a share of the blind shots.
+_PILOT_SHOTS_PER_SETTING, _PILOT_SHARE = 8, 1 / 16
+# From a pilot, the learned noise's part is mostly its own error, so the main round caps it.
+_NOISE_FROM_PILOT = 0.5
+# Adding to a calibration from an earlier call must halve the cost, or a loop would keep adding.
+_RELUCTANCE = 2.0
+# An attenuation that cannot be told from 0 gets this many times the shots, at most twice.
+_UNRESOLVED_GROWTH, _UNRESOLVED_ROUNDS = 8, 2
+# Below this K the frames' scatter is small beside the shot noise, and a second row does not pay.
 _PAIR_FROM_SHOTS = 32
-_CALIBRATION_RETRIES = 2
+# Where max_shots binds, only shots count, and repeating settings may add just this much variance.
+_INFLATION_AT_CEILING = 0.25
+# Until the shots grow by this factor K does not rise, since A is known only at the K so far.
+_TOP_UP_GROWTH = 4
 
 
-class Pursuit:
-    """Measures states until each observable's std is within its precision."""
+def next_round(states: Sequence[StateStatus], options: ShadowOptions, number: int) -> Round:
+    """What round ``number`` should measure, so that these states reach their precisions."""
+    groups = by_calibration(states)
+    splits = {c: wanted_shots(c, served, options, number) for c, served in groups.items()}
+    totals = {state: total for _, own in splits.values() for state, total in own.items()}
+    if not totals:
+        return {}
+    shots_per_row, frames = row_shots(totals, options)
+    sizes: Round = {}
+    for calibration, served in groups.items():
+        taken = 0
+        if calibration is not None:
+            room = min(state.room(options.max_shots) for state in served)
+            shots = splits[calibration][0]
+            lacking = shots - calibration.num_shots + 2 * shots_per_row
+            ceiling = max(min(lacking, CALIBRATION_ROOM * room), _PILOT_ROOM * room)
+            first = not calibration.num_shots
+            least = least_calibration_settings(calibration.scheme, served) if first else 0
+            if size := calibration_size(calibration, shots, least, shots_per_row, options, ceiling):
+                sizes[calibration], taken = size, size.num_shots * calibration.can_grow
+        for state in served:
+            room = state.room(options.max_shots) - taken
+            if settings := _settings_to_add(state, totals[state], frames * shots_per_row, room):
+                sizes[state] = RoundSize(settings, frames * shots_per_row, frames)
+            elif not state.num_shots:
+                sizes[state] = RoundSize(1, min(shots_per_row, options.max_shots))
+    return sizes
 
-    def __init__(
-        self,
-        states: Sequence[State],
-        options: ShadowOptions,
-        memories: BoundedCache[Memory],
-        measure: Callable[[Sequence[Order]], None],
-    ) -> None:
-        self._options, self._measure = options, measure
-        self._tracks = [Track(state, _recall(state, memories)) for state in states]
-        self._retries: dict[Calibrating | None, int] = {}
 
-    def run(self) -> list[Expectations]:
-        for memory, tracks in self._by_memory(self._tracks).items():
-            memory.improve(tracks[0].state, worthwhile=0.75)
-            for track in tracks:
-                track.state.plan = memory.plan
-                track.outlook, track.freedom = memory.outlook, memory.freedom
-                track.scatter, track.unit = memory.scatter, memory.unit
-        cold = [track for track in self._tracks if track.outlook is None]
-        for number in range(MOST_ROUNDS):
-            if not (orders := self._orders(number)):
-                break
-            self._measure(orders)
-            changed = {order.subject for order in orders}
-            for track in self._tracks:
-                if track.state.records and changed & {track.state, track.state.calibrating}:
-                    track.evaluate()
-            if number == 0:
-                self._aim_from_pilots([t for t in cold if t.found and not t.is_done])
-        return self._conclude()
-
-    @staticmethod
-    def _by_memory(tracks: Sequence[Track]) -> dict[Memory, list[Track]]:
-        groups: dict[Memory, list[Track]] = {}
-        for track in tracks:
-            groups.setdefault(track.memory, []).append(track)
-        return groups
-
-    def _room(self, state: State) -> int:
-        calibrating = state.calibrating
-        counted = (
-            calibrating.spent_shots if calibrating and can_grow(calibrating, self._options) else 0
+def wanted_shots(
+    calibration: CalibrationStatus | None,
+    states: Sequence[StateStatus],
+    options: ShadowOptions,
+    number: int,
+) -> tuple[float, dict[StateStatus, float]]:
+    """The total shots that a calibration and each of its states should have after this round."""
+    have, pilot = calibration.num_shots if calibration else 0, _PILOT_ROOM * options.max_shots
+    totals = {
+        s: s.num_shots or min(s.coverage.least_shots(options.max_shots), pilot) for s in states
+    }
+    shots = float(have or max(*totals.values(), min(LEAST_CALIBRATION_SHOTS, pilot)))
+    demands = {
+        s: Demand(_with_margin(s, s.variance, number), s.num_shots, s.room(options.max_shots))
+        for s in states
+        if s.variance is not None and not s.unresolved_rounds
+    }
+    if demands:
+        fixed = (options.calibration_settings or 0) * (options.calibration_shots_per_setting or 1)
+        reused = calibration is not None and have > 0 and not calibration.spent_shots
+        wanted, needed = allocate(
+            list(demands.values()),
+            have or fixed,
+            can_grow=calibration is not None and calibration.can_grow,
+            reluctance=_RELUCTANCE if reused else 1,
         )
-        return max(self._options.max_shots - state.spent_shots - counted, 0)
-
-    def _orders(self, number: int) -> list[Order]:
-        groups: dict[Calibrating | None, list[Track]] = {}
-        for track in self._tracks:
-            if not track.is_done:
-                groups.setdefault(track.state.calibrating, []).append(track)
-        splits = {c: self._split(c, tracks, number) for c, tracks in groups.items()}
-        totals = {track: shots for _, own in splits.values() for track, shots in own.items()}
-        if not totals:
-            return []
-        each, paired = self._row_shots(totals)
-        orders: list[Order] = []
-        for calibrating, (shots, own) in splits.items():
-            added = []
-            if calibrating is not None:
-                states = [track.state for track in own]
-                room = min(map(self._room, states))
-                least = least_calibration_settings(states) if calibrating.current is None else 0
-                ceiling = max(min(shots - calibrating.shots + 2 * each, 0.9 * room), room / 4)
-                added = calibration_order(calibrating, shots, least, each, self._options, ceiling)
-            counted = sum(o.rows * o.shots for o in added) * can_grow(calibrating, self._options)
-            orders += added
-            for track, total in own.items():
-                orders += self._state_order(
-                    track, total, each, paired, self._room(track.state) - counted
-                )
-        return orders
-
-    def _split(
-        self, calibrating: Calibrating | None, tracks: list[Track], number: int
-    ) -> tuple[float, dict[Track, float]]:
-        """The total shots that a calibration and each of its unfinished states should have."""
-        have = calibrating.shots if calibrating else 0
-        ceiling = self._options.max_shots
-        totals = {t: t.state.kept_shots or min(t.least_shots(ceiling), ceiling / 4) for t in tracks}
-        shots = float(have or max(*totals.values(), min(512, ceiling / 4)))
-        known = [track for track in tracks if track.outlook is not None and not track.unresolved]
-        if known:
-            demands = [
-                Demand(self._cautious(t, number), t.state.kept_shots, self._room(t.state))
-                for t in known
-            ]
-            reused = have > 0 and calibrating is not None and calibrating.spent_shots == 0
-            fixed_size = (self._options.calibration_settings or 0) * (
-                self._options.calibration_shots_per_setting or 1
-            )
-            wanted, needed = allocate(
-                demands,
-                have or fixed_size * (calibrating is not None),
-                can_grow=can_grow(calibrating, self._options),
-                reluctance=2.0 if reused else 1.0,
-            )
-            shots = max(shots, wanted)
-            totals |= {track: max(totals[track], n) for track, n in zip(known, needed, strict=True)}
-        if any(track.unresolved for track in tracks):
-            self._retries[calibrating] = self._retries.get(calibrating, 0) + 1
-            if self._retries[calibrating] <= _CALIBRATION_RETRIES:
-                shots = max(shots, 8 * have)
-        return shots, totals
-
-    def _cautious(self, track: Track, number: int) -> Outlook:
-        """The outlook with a margin: small while a round can follow, and wide for the last."""
-        assert track.outlook is not None
-        outlook, shots = track.outlook, track.state.kept_shots
-        needed = max(float(outlook.state.max()), 1e-9)
-        if number == 0:
-            margin = 1.05 + 1.5 * np.sqrt(2 / track.freedom)
-        else:
-            room = max(
-                1 - float(outlook.shared(np.array([self._calibration_shots(track)])).max()), 0.5
-            )
-            sigmas = 1.0 if number == 1 else 3.5
-            margin = with_margin(needed / room, shots, track.freedom, sigmas) * room / needed
-            margin = min(margin, 1.1) if number == 1 else margin
-        # From a pilot, the noise's part is mostly the noise of its own estimate.
-        noise = np.minimum(outlook.noise, 0.5) if number == 1 else outlook.noise
-        return replace(outlook, state=outlook.state * margin, noise=noise)
-
-    @staticmethod
-    def _calibration_shots(track: Track) -> float:
-        return track.state.calibrating.shots if track.state.calibrating else 1
-
-    def _row_shots(self, totals: dict[Track, float]) -> tuple[int, bool]:
-        """One K for the whole round, so that it is one job, and whether frames are paired."""
-        options = self._options
-        if options.shots_per_setting is not None:
-            return options.shots_per_setting, False
-        shots = sum(track.shots_to_plan_for(total) for track, total in totals.items())
-        each = shots / sum(track.wanted_settings() for track in totals)
-        # The average, since among many states some show scatter by chance.
-        scatter = float(
-            np.average([track.scatter for track in totals], weights=list(totals.values()))
-        )
-        each = min(each, best_shots_per_setting(scatter, options.setting_cost))
-        if sum(totals.values()) < 4 * sum(track.state.kept_shots for track in totals):
-            each = min(each, max(t.unit for t in totals))  # a top-up is predictable at the same K
-        for track, total in totals.items():
-            each = min(each, track.most_shots_per_setting(total, options))
-        paired = each >= _PAIR_FROM_SHOTS and all(track.can_pair_frames for track in totals)
-        most = min(most_shots_per_setting(track.state, options) for track in totals)
-        return max(1, min(int(each / (1 + paired)), most)), paired
-
-    def _state_order(
-        self, track: Track, total: float, each: int, paired: bool, room: int
-    ) -> list[Order]:
-        state, unit = track.state, each * (1 + paired)
-        lacking = math.ceil((total - state.kept_shots) * track.inflation(unit) / unit)
-        if not state.records:
-            lacking = max(lacking, track.least_settings())
-        elif track.found is not None and (track.found.budget.unknown > state.precisions / 2).any():
-            lacking = max(lacking, state.kept_settings)
-        settings = min(max(lacking, 16) if lacking > 0 else 0, room // unit)
-        if not state.records and not settings:
-            return [Order(state, 1, min(each, self._options.max_shots))]
-        if state.records and unit > 1.5 * state.records[-1].shots:
-            state.position = 0  # the earlier, lighter settings no longer count for much
-        return [Order(state, settings, each, paired)] if settings > 0 else []
-
-    def _aim_from_pilots(self, cold: list[Track]) -> None:
-        """Redesign where that saves more shots than setting the pilot aside loses."""
-        for memory, tracks in self._by_memory(cold).items():
-            if not memory.plan.adaptive:
-                continue
-            memory.learn([term_costs(t.state, t.found.means) for t in tracks if t.found])
-            outlooks = [track.outlook for track in tracks if track.outlook]
-            needed = sum(min(o.state.max(), self._options.max_shots) for o in outlooks)
-            pilot = sum(track.state.kept_shots for track in tracks)
-            if min(self._room(track.state) for track in tracks) < pilot / len(tracks):
-                continue
-            factor = memory.improve(tracks[0].state, worthwhile=0.95 - pilot / max(needed, 1))
-            for track, outlook in zip(tracks, outlooks, strict=True):
-                if factor < 1:
-                    state = track.state
-                    state.pilots, state.records = state.records, []
-                    state.plan, state.position, track.found = memory.plan, 0, None
-                    track.outlook = replace(outlook, state=outlook.state * factor * 0.9)
-
-    def _conclude(self) -> list[Expectations]:
-        found = []
-        for track in self._tracks:
-            if track.found is None:
-                raise track.unresolved or ValueError("max_shots is too small to measure anything.")
-            found.append(track.found)
-            if not track.is_done:
-                self._warn_of_miss(track, track.found)
-        for memory, tracks in self._by_memory(self._tracks).items():
-            outlooks = [track.outlook for track in tracks if track.outlook]
-            latest = outlooks.pop()
-            for outlook in outlooks:
-                latest = latest.at_least(outlook)
-            memory.outlooks.append(latest)
-            memory.freedom = min(track.freedom for track in tracks)
-            memory.scatter = float(np.mean([track.scatter for track in tracks]))
-            memory.unit = max(track.unit for track in tracks)
-            if memory.plan.adaptive:
-                memory.learn([term_costs(t.state, t.found.means) for t in tracks[:4] if t.found])
-        return found
-
-    def _warn_of_miss(self, track: Track, found: Expectations) -> None:
-        state, budget = track.state, found.budget
-        worst = (budget.std() / state.precisions).argmax()
-        allowed = state.precisions[worst] ** 2
-        cause = f"max_shots={self._options.max_shots} was reached. Raise it, or ask for less"
-        if (
-            budget.variance("noise")[worst] > allowed / 2
-            and self._room(state) > state.spent_shots / 10
-        ):
-            cause = "the learned noise is too uncertain. Learn it with more pec_twirls"
-        elif budget.variance("calibration")[worst] > allowed / 2 and not can_grow(
-            state.calibrating, self._options
-        ):
-            cause = (
-                "the calibration is too small. Give a larger one, or leave its size to be chosen"
-            )
-        elif self._room(state) > state.spent_shots / 10:
-            cause = f"the variance kept growing over {MOST_ROUNDS} rounds. Run again"
-        warn(
-            f"The precision {state.precisions[worst]:g} was not reached: the std is "
-            f"{budget.std()[worst]:.3g}, because {cause}."
-        )
+        shots = max(shots, wanted)
+        totals |= {s: max(totals[s], total) for s, total in zip(demands, needed, strict=True)}
+    if 0 < max(state.unresolved_rounds for state in states) <= _UNRESOLVED_ROUNDS:
+        shots = max(shots, _UNRESOLVED_GROWTH * have)
+    return shots, totals
 
 
-def _recall(state: State, memories: BoundedCache[Memory]) -> Memory:
-    key = digest(state.compiled.key, state.sums.key, state.register.qubits, state.precisions)
-    flags = (state.ensemble, state.layered is None, state.calibrating is None)
-    return memories.get((key, flags), lambda: Memory(state.plan, state.importance.sum(axis=0)))
+def _with_margin(state: StateStatus, variance: VarianceModel, number: int) -> VarianceModel:
+    # The shots needed lie between A and 2A, since a best split leaves the state about half or more.
+    shared = variance.shared(np.array([state.calibration.num_shots if state.calibration else 1]))
+    needed = variance.state.max() / max(1 - shared.max(), 0.5)
+    sigmas = _SIGMAS[min(number, len(_SIGMAS) - 1)]
+    factor = margin(needed, state.num_shots, variance.degrees_of_freedom, sigmas)
+    noise = np.minimum(variance.noise, _NOISE_FROM_PILOT) if number == 1 else variance.noise
+    return replace(variance, state=variance.state * factor, noise=noise)
+
+
+def row_shots(totals: dict[StateStatus, float], options: ShadowOptions) -> tuple[int, int]:
+    """The shots of each row, one number so that the round is one job, and the rows of a setting.
+
+    K is the largest that leaves the settings wanted, unless the scatter makes a lower one cheaper.
+    """
+    if options.shots_per_setting is not None:
+        return options.shots_per_setting, 1
+    planned = sum(total if s.variance else _pilot_shots(s, total) for s, total in totals.items())
+    limits = [planned / sum(state.coverage.wanted_settings for state in totals)]
+    limits += [options.max_shots / 2 / state.coverage.least_settings for state in totals]
+    known = {state: state.variance for state in totals if state.variance}
+    # The average, since among many states some show scatter by chance.
+    scatter = sum(v.setting_scatter * totals[s] for s, v in known.items()) / sum(totals.values())
+    limits.append(best_shots_per_setting(scatter, options.setting_cost))
+    if known and sum(totals.values()) < _TOP_UP_GROWTH * sum(s.num_shots for s in totals):
+        limits.append(max(variance.shots_per_setting for variance in known.values()))
+    for state, variance in known.items():
+        if totals[state] * variance.inflation(state.max_shots_per_setting) > options.max_shots:
+            limits.append(_INFLATION_AT_CEILING / max(variance.setting_scatter, 1e-9))
+    paired = min(limits) >= _PAIR_FROM_SHOTS and all(state.can_pair_frames for state in totals)
+    frames, most = 1 + paired, min(state.max_shots_per_setting for state in totals)
+    return max(1, min(int(min(limits) / frames), most)), frames
+
+
+def _pilot_shots(state: StateStatus, least: float) -> float:
+    coverage = state.coverage
+    repeated = _PILOT_SHOTS_PER_SETTING * coverage.wanted_settings
+    return max(2 * least, min(repeated, _PILOT_SHARE * coverage.blind_shots))
+
+
+def _settings_to_add(state: StateStatus, total: float, shots_per_setting: int, room: int) -> int:
+    inflation = state.variance.inflation(shots_per_setting) if state.variance else 1
+    lacking = math.ceil((total - state.num_shots) * inflation / shots_per_setting)
+    if not state.num_shots:
+        lacking = max(lacking, state.coverage.least_settings)
+    elif state.has_gaps:
+        lacking = max(lacking, state.num_settings)
+    wanted = max(lacking, LEAST_ADDED_SETTINGS) if lacking > 0 else 0
+    return max(min(wanted, room // shots_per_setting), 0)

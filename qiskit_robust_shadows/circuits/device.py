@@ -71,6 +71,10 @@ class Device:
             return name in self.operations
         return self.target.instruction_supported(name, qubits)
 
+    def reported_error(self, name: str, qubits: tuple[int, ...]) -> float | None:
+        entries = self.target[name] if self.target and name in self.target else {}
+        return 0.0 if self.is_ideal else getattr(entries.get(qubits), "error", None)
+
     def check_measurable(self, qubits: Sequence[int]) -> None:
         if self.target is None:
             return

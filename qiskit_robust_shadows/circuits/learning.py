@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,33 @@ from .device import Device
 from .experiment import Experiment
 from .template import Measurement
 from .twirling import LayeredCircuit, twirled_template
+
+
+class LayerModel(NamedTuple):
+    """A layer to learn, the qubits that it may disturb, and which of those are neighbours."""
+
+    layer: Layer
+    wires: tuple[int, ...]
+    edges: list[tuple[int, int]]
+
+
+def layer_models(
+    device: Device, circuits: Sequence[tuple[Sequence[Layer], Sequence[int]]]
+) -> list[LayerModel]:
+    """One model for each distinct layer among circuits, given as their layers and wires."""
+    wires: dict[Layer, set[int]] = {}
+    pairs: dict[Layer, set[tuple[int, int]]] = {}
+    for layers, qubits in circuits:
+        used = {(min(pair), max(pair)) for layer in layers for _, pair in layer}
+        for layer in layers:
+            wires.setdefault(layer, set()).update(qubits)
+            pairs.setdefault(layer, set()).update(used if len(used) <= 2 * len(qubits) else ())
+            pairs[layer].update((min(pair), max(pair)) for _, pair in layer)
+    orders = {layer: tuple(sorted(qubits)) for layer, qubits in wires.items()}
+    return [
+        LayerModel(layer, order, sorted(pairs[layer].union(device.neighbours(order))))
+        for layer, order in orders.items()
+    ]
 
 
 def covering_bases(width: int, edges: Sequence[tuple[int, int]]) -> Array:

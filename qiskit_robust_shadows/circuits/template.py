@@ -28,12 +28,7 @@ def append_euler(circuit: QuantumCircuit, qubit: int, first: Any, second: Any, t
 
 
 class Measurement:
-    """A scheme on particular qubits of a device.
-
-    Attributes:
-        scheme: The scheme.
-        qubits: The device qubit of each column.
-    """
+    """A scheme on a device, whose column ``i`` is the device qubit ``qubits[i]``."""
 
     def __init__(self, device: Device, scheme: Scheme, qubits: Sequence[int]) -> None:
         device.check_measurable(qubits)

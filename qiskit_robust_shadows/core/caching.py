@@ -12,14 +12,14 @@ Value = TypeVar("Value")
 
 
 def digest(*parts: object) -> str:
-    """Hash arrays by content and all else by ``repr``, alike in every process."""
+    """Hash arrays and bytes by content and all else by ``repr``, alike in every process."""
     hasher = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
             hasher.update(f"{part.dtype}{part.shape}".encode())
             hasher.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
         else:
-            hasher.update(repr(part).encode())
+            hasher.update(part if isinstance(part, bytes) else repr(part).encode())
         hasher.update(b"\0")
     return hasher.hexdigest()[:32]
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from ..core.archive import PathLike, read_archive, write_archive
+from ..core.caching import digest
 
 Value = TypeVar("Value")
 logger = logging.getLogger(__name__)
@@ -61,6 +62,11 @@ class Checkpoint:
             return entry["value"]
         self.write(name, {"value": value})
         return value
+
+
+def call_name(number: int, seed: int | None, identity: str, work: object) -> str:
+    """The entry of one call. What is digested is part of the file format."""
+    return f"run-{digest(f'Ticket(number={number}, seed={seed})'.encode(), identity, work)}"
 
 
 def _lock(handle: IO[str]) -> None:

@@ -17,7 +17,7 @@ from ..core.arrays import Array
 from ..core.caching import digest
 from ..core.messages import ShadowJobError
 from .checkpoint import Checkpoint
-from .packing import Work, pack
+from .packing import JobContents, pack
 from .progress import Progress
 from .runner import Request, Runner, Submitted, bits_of
 
@@ -31,7 +31,7 @@ _LASTING = (CancelledError, TypeError, AttributeError)
 
 
 @dataclass
-class Control:
+class JobControl:
     """What a run shares with the job object that the user holds.
 
     Attributes:
@@ -72,7 +72,7 @@ class Executor:
     """
 
     runner: Runner
-    control: Control
+    control: JobControl
     progress: Progress
     max_job_shots: int
     repeatable: bool
@@ -88,11 +88,11 @@ class Executor:
         self.progress.total += sum(size.rows * size.shots for size in sizes)
         started, failures = [], []
         for packed, seed in zip(jobs, seeds, strict=True):
-            work = Work(packed, experiments)
+            contents = JobContents(packed, experiments)
             try:
-                name = self._name(work, seed)
-                if (job := self._start(work, name, seed)) is not None:
-                    started.append((work, name, job))
+                name = self._name(contents, seed)
+                if (job := self._start(contents, name, seed)) is not None:
+                    started.append((contents, name, job))
             except CancelledError:
                 raise
             except Exception as error:
@@ -101,9 +101,9 @@ class Executor:
                 failures.append(("A job could not be submitted", error))
                 break
         with self.control.waiting():
-            for work, name, job in started:
+            for contents, name, job in started:
                 try:
-                    self._finish(work, name, job)
+                    self._finish(contents, name, job)
                 except Exception as error:
                     self.control.check()
                     failures.append((f"Job {job.job_id} gave no usable result", error))
@@ -122,15 +122,15 @@ class Executor:
     def _identity(self) -> str:
         return self.runner.identity()
 
-    def _name(self, work: Work, seed: int) -> str:
+    def _name(self, contents: JobContents, seed: int) -> str:
         if self.checkpoint is None:
             return ""
         pieces = [
-            (experiment.key, piece.rows, piece.first_shot) for experiment, piece in work.parts
+            (experiment.key, piece.rows, piece.first_shot) for experiment, piece in contents.parts
         ]
-        return digest(self._identity, work.shots, seed, pieces)
+        return digest(self._identity, contents.shots, seed, pieces)
 
-    def _start(self, work: Work, name: str, seed: int) -> Submitted | None:
+    def _start(self, contents: JobContents, name: str, seed: int) -> Submitted | None:
         """Return the job to wait for, or None if its outcomes were already on disk."""
         self.control.check()
         job = None
@@ -138,43 +138,47 @@ class Executor:
             if (saved := self.checkpoint.read(f"outcomes-{name}")) is not None:
                 logger.info("Read job %s back from the checkpoint", saved["job_id"])
                 self.control.job_ids.append(saved["job_id"])
-                self._accept(work, saved["job_id"], saved["outcomes"], saved["arrived"])
-                self.progress.update(self.progress.done + work.total_shots)
+                self._accept(contents, saved["job_id"], saved["outcomes"], saved["arrived"])
+                self.progress.update(self.progress.done + contents.total_shots)
                 return None
             if (known := self.checkpoint.read(f"job-{name}")) is not None:
                 job = self._patiently(lambda: self.runner.fetch(known["job_id"]), lambda: False)
         if job is None or job.has_failed():
             job = self.runner.submit(
-                Request(work.pubs, work.shots, seed, self.repeatable, self._tick)
+                Request(contents.pubs, contents.shots, seed, self.repeatable, self._tick)
             )
-            logger.info("Submitted job %s with %d shots", job.job_id, work.total_shots)
+            logger.info("Submitted job %s with %d shots", job.job_id, contents.total_shots)
         self.control.job_ids.append(job.job_id)
         self.control.pending.append(job)
         if self.checkpoint is not None:
-            settings = [experiment.settings.gates[piece.rows] for experiment, piece in work.parts]
+            settings = [
+                experiment.settings.gates[piece.rows] for experiment, piece in contents.parts
+            ]
             self.checkpoint.write(f"job-{name}", {"job_id": job.job_id, "settings": settings})
         return job
 
-    def _finish(self, work: Work, name: str, job: Submitted) -> None:
+    def _finish(self, contents: JobContents, name: str, job: Submitted) -> None:
         self.control.check()
         before = self.progress.done
         replies = self._patiently(job.replies, job.has_failed)
         self.control.pending.remove(job)
         try:
             self.outcomes[job.job_id] = [bits_of(reply) for reply in replies]
-            pieces = [bits.astype(bool) for bits in work.split(self.outcomes[job.job_id])]
+            pieces = [bits.astype(bool) for bits in contents.split(self.outcomes[job.job_id])]
         except (ValueError, KeyError, AttributeError) as error:
             if self.checkpoint is not None:
                 self.checkpoint.forget(f"job-{name}")  # fetching it again would not help
             raise ValueError(f"the reply does not match the request: {error}") from error
-        self._accept(work, job.job_id, pieces, time.time())
+        self._accept(contents, job.job_id, pieces, time.time())
         if self.checkpoint is not None:
             entry = {"job_id": job.job_id, "outcomes": pieces, "arrived": self.arrived}
             self.checkpoint.write(f"outcomes-{name}", entry)
-        self.progress.update(before + work.total_shots)
+        self.progress.update(before + contents.total_shots)
 
-    def _accept(self, work: Work, job_id: str, pieces: list[Array], arrived: float) -> None:
-        work.deliver(pieces)
+    def _accept(
+        self, contents: JobContents, job_id: str, pieces: list[Array], arrived: float
+    ) -> None:
+        contents.deliver(pieces)
         self.outcomes[job_id] = pieces
         self.arrived = arrived
 

@@ -64,7 +64,7 @@ def pack(sizes: Sequence[Size], max_job_shots: int, max_row_shots: int) -> list[
     return jobs
 
 
-class Work:
+class JobContents:
     """One job's pubs, and the way back from their results to the experiments."""
 
     def __init__(self, packed: Packed, experiments: Sequence[Experiment]) -> None:
@@ -96,8 +96,10 @@ class Work:
         expected = []
         for group in self._groups:
             experiment, rows = group[0][0], sum(piece.num_rows for _, piece in group)
-            each = (self.shots, experiment.bits.shape[2])
-            expected.append([(rows, *each)] if experiment.is_one_template else [each] * rows)
+            row_shape = (self.shots, experiment.bits.shape[2])
+            expected.append(
+                [(rows, *row_shape)] if experiment.is_one_template else [row_shape] * rows
+            )
         shapes = [shape for group in expected for shape in group]
         if len(replies) != len(shapes):
             raise ValueError(f"{len(shapes)} pubs were sent, but {len(replies)} results came back")

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import BasePrimitiveJob
+from qiskit.providers import JobStatus
 
 from ..circuits.device import Device
 from ..circuits.template import REGISTER
@@ -35,6 +37,26 @@ class Request:
     seed: int
     repeatable: bool
     tick: Callable[[int], None]
+
+
+class JobWithStatus(BasePrimitiveJob):
+    """A Qiskit job that answers every question from its status."""
+
+    def done(self) -> bool:
+        """Whether the result is ready."""
+        return self.status() == JobStatus.DONE
+
+    def running(self) -> bool:
+        """Whether it is being worked on, or waits for the backend."""
+        return self.status() == JobStatus.RUNNING
+
+    def cancelled(self) -> bool:
+        """Whether it was cancelled."""
+        return self.status() == JobStatus.CANCELLED
+
+    def in_final_state(self) -> bool:
+        """Whether it is done, cancelled or has failed."""
+        return self.status() not in (JobStatus.QUEUED, JobStatus.RUNNING)
 
 
 class Submitted(ABC):

@@ -34,7 +34,7 @@ class LayerNoise(Mapping[Layer, PauliLindbladMap]):
     """
 
     def __init__(self, maps: Mapping[Any, PauliLindbladMap] | Iterable[tuple[Any, Any]]) -> None:
-        self._generators: dict[Layer, Generators] = {}
+        self.generators: dict[Layer, Generators] = {}
         self._width = 0
         for layer, noise in maps.items() if isinstance(maps, Mapping) else maps:
             if not isinstance(noise, PauliLindbladMap):
@@ -47,7 +47,7 @@ class LayerNoise(Mapping[Layer, PauliLindbladMap]):
                 f"The map for layer {layer} has only {width} qubits. Widen it to the device with "
                 "PauliLindbladMap.apply_layout."
             )
-        self._generators[layer] = noise
+        self.generators[layer] = noise
         self._width = max(self._width, width)
 
     @classmethod
@@ -87,18 +87,15 @@ class LayerNoise(Mapping[Layer, PauliLindbladMap]):
         """Read a file written by :meth:`save`, unless it would take more than ``max_bytes``."""
 
         def build(content: dict[str, Any]) -> LayerNoise:
-            noise, width = cls({}), check_integer("num_qubits", content["num_qubits"], 0)
-            for entry in content["layers"]:
-                noise._add(
-                    as_layer(entry["gates"]), decode_generators(entry["noise"], width), width
-                )
-            return noise
+            width, layers = check_integer("num_qubits", content["num_qubits"], 0), content["layers"]
+            noise = {as_layer(e["gates"]): decode_generators(e["noise"], width) for e in layers}
+            return from_generators(noise, width)
 
         return read_archive(path, "LayerNoise", build, max_bytes)
 
     def save(self, path: PathLike) -> None:
         """Write the noise and its uncertainty to one file, atomically."""
-        layers = [{"gates": k, "noise": encode_generators(g)} for k, g in self._generators.items()]
+        layers = [{"gates": k, "noise": encode_generators(g)} for k, g in self.generators.items()]
         write_archive(path, "LayerNoise", {"num_qubits": self._width, "layers": layers})
 
     @staticmethod
@@ -109,7 +106,7 @@ class LayerNoise(Mapping[Layer, PauliLindbladMap]):
 
     def pauli_fidelity(self, layer: Any, pauli: str | Pauli) -> tuple[float, float]:
         """The factor by which a layer's noise damps a Pauli, and its standard error."""
-        noise = self._generators[_read_layer(layer)]
+        noise = self.generators[_read_layer(layer)]
         sums, _ = read_observables(pauli)
         letters = np.zeros(max(self._width, sums.num_qubits), np.uint8)
         letters[: sums.num_qubits] = sums.letters.sum(axis=0)
@@ -118,17 +115,24 @@ class LayerNoise(Mapping[Layer, PauliLindbladMap]):
         return value, 2 * value * float(np.linalg.norm(flips @ noise.spread))
 
     def __getitem__(self, layer: Any) -> PauliLindbladMap:
-        return self._generators[_read_layer(layer)].to_map(self._width)
+        return self.generators[_read_layer(layer)].to_map(self._width)
 
     def __iter__(self) -> Iterator[Layer]:
-        return iter(self._generators)
+        return iter(self.generators)
 
     def __len__(self) -> int:
-        return len(self._generators)
+        return len(self.generators)
 
     def __repr__(self) -> str:
-        gammas = [round(float(np.exp(2 * g.rates.sum())), 3) for g in self._generators.values()]
+        gammas = [round(float(np.exp(2 * g.rates.sum())), 3) for g in self.generators.values()]
         return f"LayerNoise(layers={len(self)}, γ={gammas[:8]}{' ...' * (len(self) > 8)})"
+
+
+def from_generators(generators: Mapping[Layer, Generators], width: int) -> LayerNoise:
+    noise = LayerNoise({})
+    for layer, rates in generators.items():
+        noise._add(layer, rates, width)
+    return noise
 
 
 def _read_layer(layer: Any) -> Layer:

@@ -1,1 +1,1 @@
-"""The Qiskit face: estimator, sampler, options, job and shot budget."""
+"""The Qiskit face: estimator, sampler, pubs, job and results."""

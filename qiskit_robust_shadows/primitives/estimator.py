@@ -1,31 +1,30 @@
 """The drop-in estimator."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult
 
+from ..budget.fixed import fixed_size
 from ..circuits.compiling import Compiled
 from ..core.arrays import Array
-from ..core.caching import BoundedCache
 from ..core.messages import check_positive
 from ..core.observables import PauliSums
 from ..ensembles.tailored import Tailored
-from ..shadows.estimates.expectation import Expectations, expectations, warn_of_gaps
-from .aiming import Memory
+from ..options import ShadowOptions
+from ..protocol.acquisition import StateAcquisition
+from ..protocol.call import Call
+from ..protocol.forecast import Forecast
+from ..protocol.loop import measure_states
+from ..protocol.state import State
+from ..shadows.estimates.expectation import expectations, warn_of_gaps
 from .base import ShadowPrimitive
-from .budget import fixed_orders, fixed_size
-from .forecast import Forecast
 from .job import ShadowJob
-from .options import ShadowOptions
 from .pubs import EstimatorInput, each_pub, read_estimator_pub
-from .pursuit import Pursuit
 from .results import ShadowPubResult, object_array
-from .run import Run
-from .subjects import State
 
 
 class _Share(NamedTuple):
@@ -55,12 +54,6 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
 
     _auto_ensemble = Tailored()
 
-    def __init__(
-        self, mode: Any = None, options: ShadowOptions | Mapping[str, Any] | None = None
-    ) -> None:
-        super().__init__(mode, options)
-        self._memories: BoundedCache[Memory] = BoundedCache(64)
-
     @property
     def default_precision(self) -> float:
         """The precision when a call names none."""
@@ -79,15 +72,10 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         states = list(shares)
         metadata = [copy(pub.sweep.circuit.metadata) for pub in inputs]
 
-        def work(run: Run) -> PrimitiveResult[ShadowPubResult]:
-            pursuing = options.num_settings is None
-            self._equip(run, states, pursuing=pursuing)
-            if pursuing:
-                found = Pursuit(states, options, self._memories, run.measure).run()
-            else:
-                run.measure(fixed_orders(states, run.calibrations, options))
-                found = [expectations(state.data(state.records), state.sums) for state in states]
-            results = _assemble(run, inputs, shares, found, metadata)
+        def work(call: Call) -> PrimitiveResult[ShadowPubResult]:
+            to_precision = options.num_settings is None
+            acquisitions = measure_states(call, states, self._stores, to_precision=to_precision)
+            results = _assemble(call, inputs, shares, acquisitions, metadata)
             return PrimitiveResult(results, metadata={"version": 2})
 
         return self._launch(work, options, states)
@@ -96,19 +84,20 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         """What :meth:`run` would cost now. Nothing is run."""
         options = self._snapshot()
         _, shares = self._prepare(pubs, precision, options)
-        return self._forecast(list(shares), options, pursuing=options.num_settings is None)
+        return self._forecast(list(shares), options, to_precision=options.num_settings is None)
 
     def _prepare(
         self, pubs: Iterable[Any], precision: float | None, options: ShadowOptions
     ) -> tuple[list[EstimatorInput], dict[State, list[_Share]]]:
         """Check the pubs, and gather all that is asked of one state so that it shares its shots."""
-        wanted = check_positive(
-            "precision", self.default_precision if precision is None else precision
-        )
+        wanted = self.default_precision if precision is None else precision
+        check_positive("precision", wanted)
         if (options.shots_per_setting or 0) > options.max_shots:
             raise ValueError("shots_per_setting is above max_shots. Lower it, or raise max_shots.")
+        if options.num_settings is not None:
+            fixed_size(None, 1, options)  # refuses a budget above the ceiling
         inputs = [read_estimator_pub(pub, wanted) for pub in each_pub(pubs)]
-        ensemble = options._ensemble(self._auto_ensemble)
+        compiler = self._stores.compiler
         compiled: dict[int, Compiled] = {}
         gathered: dict[tuple[Compiled, bytes, int], list[_Share]] = {}
         repeats: Counter[tuple[Compiled, bytes, str]] = Counter()
@@ -116,9 +105,7 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
             circuit = pub.sweep.circuit
             for share in _shares(index, pub):
                 if id(circuit) not in compiled:
-                    compiled[id(circuit)] = self._bench.compile(
-                        circuit, ensemble, options._uses_pec
-                    )
+                    compiled[id(circuit)] = compiler.compile(circuit, options)
                 state = compiled[id(circuit)], pub.sweep.values[share.parameter_set].tobytes()
                 # Who asks the very same thing again wants an independent answer.
                 repeats[*state, share.sums.key] += 1
@@ -126,67 +113,55 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         shares = {}
         for (circuit, values, _), group in gathered.items():
             sums = PauliSums.stack([share.sums for share in group])
-            precisions = np.concatenate(
-                [np.full(len(s.sums), inputs[s.pub].precision) for s in group]
-            )
-            made = self._bench.estimator_state(
-                circuit, np.frombuffer(values), sums, precisions, ensemble, options
-            )
-            shares[made] = group
-            if options.num_settings is not None:
-                fixed_size(made, options)
+            own = [inputs[share.pub].precision for share in group]
+            precisions = np.repeat(own, [len(share.sums) for share in group])
+            bound = circuit, np.frombuffer(values)
+            shares[compiler.estimator_state(bound, sums, precisions, options)] = group
         return inputs, shares
 
 
 def _shares(index: int, pub: EstimatorInput) -> Iterable[_Share]:
     """The observables of each parameter set, unless all are constants and need no shots."""
     order = np.argsort(pub.parameter_index, axis=None, kind="stable")
-    by_set = pub.observable_index.ravel()[order].reshape(
-        len(pub.sweep.values), -1 if len(order) else 0
-    )
     selected: dict[bytes, PauliSums] = {}
-    for parameter_set, rows in enumerate(by_set):
+    for number, places in enumerate(order.reshape(len(pub.sweep.values), -1 if len(order) else 0)):
+        rows = pub.observable_index.flat[places]
         if (key := rows.tobytes()) not in selected:
             selected[key] = pub.sums.select(rows)
         if len(selected[key].letters):
-            yield _Share(
-                index, parameter_set, order.reshape(by_set.shape)[parameter_set], selected[key]
-            )
+            yield _Share(index, number, places, selected[key])
 
 
 def _assemble(
-    run: Run,
+    call: Call,
     inputs: Sequence[EstimatorInput],
     shares: dict[State, list[_Share]],
-    found: Sequence[Expectations],
+    acquisitions: Sequence[StateAcquisition],
     circuit_metadata: Sequence[dict[str, Any]],
 ) -> list[ShadowPubResult]:
-    tables = [
-        np.outer([1, 0, 1], pub.sums.constants[pub.observable_index.ravel()]) for pub in inputs
-    ]
-    states: list[list[State | None]] = [[None] * len(pub.sweep.values) for pub in inputs]
-    for (state, group), estimates in zip(shares.items(), found, strict=True):
-        register = state.register
-        warn_of_gaps(
-            state.data(state.records), estimates.means, register.qubits, register.num_qubits
-        )
+    tables = [np.outer([1, 0, 1], pub.sums.constants[pub.observable_index]) for pub in inputs]
+    owned: list[list[StateAcquisition | None]] = [[None] * len(pub.sweep.values) for pub in inputs]
+    for acquisition in acquisitions:
+        state, data = acquisition.state, acquisition.data(acquisition.records)
+        estimates = acquisition.estimate or expectations(data, state.sums)
+        warn_of_gaps(data, estimates.means, state.register.qubits, state.register.num_qubits)
         columns = np.array([estimates.values, estimates.budget.std(), estimates.unmitigated])
         start = 0
-        for share in group:
+        for share in shares[state]:
             tables[share.pub][:, share.places] = columns[:, start : start + len(share.sums)]
-            states[share.pub][share.parameter_set] = state
+            owned[share.pub][share.parameter_set] = acquisition
             start += len(share.sums)
     results = []
-    for pub, table, own, extra in zip(inputs, tables, states, circuit_metadata, strict=True):
+    for pub, table, own, extra in zip(inputs, tables, owned, circuit_metadata, strict=True):
         shape = pub.observable_index.shape
         evs, stds, raw = (row.reshape(shape) for row in table)
         metadata = {"target_precision": pub.precision, "circuit_metadata": extra}
         results.append(
             ShadowPubResult(
                 DataBin(evs=evs, stds=stds, unmitigated_evs=raw, shape=shape),
-                metadata | run.metadata([state for state in own if state]),
-                object_array([s and s.shadow(s.records) for s in own], pub.sweep.shape),
-                object_array([s and s.shadow(s.pilots) for s in own], pub.sweep.shape),
+                metadata | call.metadata([a for a in own if a]),
+                object_array([a and a.shadow(a.records) for a in own], pub.sweep.shape),
+                object_array([a and a.shadow(a.pilots) for a in own], pub.sweep.shape),
             )
         )
     return results

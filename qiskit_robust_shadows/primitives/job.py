@@ -8,16 +8,16 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Generic, TypeVar
 
-from qiskit.primitives import BasePrimitiveJob
 from qiskit.providers import JobStatus
 
 from ..core.messages import holding_warnings, warn
-from ..execution.executor import Control
+from ..execution.executor import JobControl
+from ..execution.runner import JobWithStatus
 
 Result = TypeVar("Result")
 
 
-class Turns:
+class JobQueue:
     """Lets one job at a time use a primitive's calibrations and caches, in the order submitted."""
 
     def __init__(self) -> None:
@@ -25,38 +25,48 @@ class Turns:
         self.latest: threading.Event | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Turns, ()  # a copy of the primitive has no jobs
+        return JobQueue, ()  # a copy of the primitive has no jobs
 
 
-class ShadowJob(BasePrimitiveJob, Generic[Result]):
+class ShadowJob(JobWithStatus, Generic[Result]):
     """Works on a thread of its own, over one or more jobs of the backend.
 
     Args:
         work: Produces the result.
-        turns: Shared by all jobs of the primitive.
+        queue: Shared by all jobs of the primitive.
         overlap: Whether later jobs may start while this one waits for the backend.
+        submit_now: Whether to return only once the first round is submitted.
     """
 
-    def __init__(self, work: Callable[[Control], Result], turns: Turns, *, overlap: bool) -> None:
+    def __init__(
+        self,
+        work: Callable[[JobControl], Result],
+        queue: JobQueue,
+        *,
+        overlap: bool,
+        submit_now: bool,
+    ) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._turns, self._overlap = turns, overlap
-        self._control = Control(waiting=self._waiting)
+        self._queue, self._overlap = queue, overlap
+        self._control = JobControl(waiting=self._waiting)
         self._status = JobStatus.QUEUED
         self._submitted, self._finished = threading.Event(), threading.Event()
         self._result: Result | None = None
         self._error: BaseException | None = None
         self._warnings: list[str] = []
-        earlier, turns.latest = turns.latest, self._submitted if overlap else self._finished
+        earlier, queue.latest = queue.latest, self._submitted if overlap else self._finished
         # Runtime keeps the open session in a context variable, which a new thread would not see.
         context = contextvars.copy_context()
         threading.Thread(
             target=context.run, args=(self._run, work, earlier), name="shadows"
         ).start()
+        if submit_now:
+            self._submitted.wait()
 
-    def _run(self, work: Callable[[Control], Result], earlier: threading.Event | None) -> None:
+    def _run(self, work: Callable[[JobControl], Result], earlier: threading.Event | None) -> None:
         if earlier is not None:
             earlier.wait()
-        with self._turns.lock, holding_warnings() as self._warnings:
+        with self._queue.lock, holding_warnings() as self._warnings:
             try:
                 self._status = JobStatus.RUNNING
                 self._control.check()
@@ -73,11 +83,11 @@ class ShadowJob(BasePrimitiveJob, Generic[Result]):
         if not self._overlap:
             yield
             return
-        self._turns.lock.release()
+        self._queue.lock.release()
         try:
             yield
         finally:
-            self._turns.lock.acquire()
+            self._queue.lock.acquire()
 
     def result(self, timeout: float | None = None) -> Result:
         """Wait for the result. The run's warnings are issued here, in the caller's thread."""
@@ -99,22 +109,6 @@ class ShadowJob(BasePrimitiveJob, Generic[Result]):
     def status(self) -> JobStatus:
         """Queued, running, done, cancelled or error."""
         return JobStatus.CANCELLED if self._control.cancelled.is_set() else self._status
-
-    def done(self) -> bool:
-        """Whether the result is ready."""
-        return self.status() == JobStatus.DONE
-
-    def running(self) -> bool:
-        """Whether it is being worked on, or waits for the backend."""
-        return self.status() == JobStatus.RUNNING
-
-    def cancelled(self) -> bool:
-        """Whether it was cancelled."""
-        return self.status() == JobStatus.CANCELLED
-
-    def in_final_state(self) -> bool:
-        """Whether it is done, cancelled or has failed."""
-        return self.status() not in (JobStatus.QUEUED, JobStatus.RUNNING)
 
     def cancel(self) -> bool:
         """Cancel the backend's jobs and submit no more. Returns False if it had already ended."""

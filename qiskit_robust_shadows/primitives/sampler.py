@@ -6,16 +6,17 @@ from typing import Any
 
 from qiskit.primitives import BaseSamplerV2, DataBin, PrimitiveResult
 
+from ..budget.fixed import fixed_size
 from ..ensembles.local_clifford import LocalClifford
+from ..options import ShadowOptions
+from ..protocol.call import Call
+from ..protocol.forecast import Forecast
+from ..protocol.loop import measure_states
+from ..protocol.state import State
 from .base import ShadowPrimitive
-from .budget import fixed_orders, fixed_size
-from .forecast import Forecast
 from .job import ShadowJob
-from .options import ShadowOptions
 from .pubs import Sweep, each_pub, read_sampler_pub
 from .results import ShadowSamplerPubResult, object_array
-from .run import Run
-from .subjects import State
 
 
 class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
@@ -49,14 +50,14 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
         states = [state for _, own in prepared for state in own]
         metadata = [copy(sweep.circuit.metadata) for sweep, _ in prepared]
 
-        def work(run: Run) -> PrimitiveResult[ShadowSamplerPubResult]:
-            self._equip(run, states, pursuing=False)
-            run.measure(fixed_orders(states, run.calibrations, options))
+        def work(call: Call) -> PrimitiveResult[ShadowSamplerPubResult]:
+            measured = iter(measure_states(call, states, self._stores, to_precision=False))
             results = []
-            for (sweep, own), extra in zip(prepared, metadata, strict=True):
-                shadows = object_array([state.shadow(state.records) for state in own], sweep.shape)
+            for (sweep, _), extra in zip(prepared, metadata, strict=True):
+                own = [next(measured) for _ in sweep.values]
+                shadows = object_array([a.shadow(a.records) for a in own], sweep.shape)
                 data = DataBin(shadows=shadows, shape=sweep.shape)
-                details = {"circuit_metadata": extra} | run.metadata(own)
+                details = {"circuit_metadata": extra} | call.metadata(own)
                 results.append(ShadowSamplerPubResult(data, details, shadows))
             return PrimitiveResult(results, metadata={"version": 2})
 
@@ -66,23 +67,19 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
         """What :meth:`run` would cost now. Nothing is run."""
         options = self._snapshot()
         states = [state for _, own in self._prepare(pubs, shots, options) for state in own]
-        return self._forecast(states, options, pursuing=False)
+        return self._forecast(states, options, to_precision=False)
 
     def _prepare(
         self, pubs: Iterable[Any], shots: int | None, options: ShadowOptions
     ) -> list[tuple[Sweep, list[State]]]:
-        ensemble = options._ensemble(self._auto_ensemble)
-        prepared = []
+        compiler, prepared = self._stores.compiler, []
         for sweep, own_shots in [read_sampler_pub(pub, shots) for pub in each_pub(pubs)]:
-            compiled = self._bench.compile(sweep.circuit, ensemble, options._uses_pec)
+            fixed_size(own_shots, 1, options)  # refuses a budget that contradicts itself
+            compiled = compiler.compile(sweep.circuit, options)
             states = [
-                self._bench.sampler_state(compiled, row, ensemble, options) for row in sweep.values
+                compiler.sampler_state((compiled, v), own_shots, options) for v in sweep.values
             ]
-            for state in states:
-                state.shots = own_shots
-            for state in states[:1]:
-                fixed_size(state, options)
-                if not len(state.sums.letters):
-                    self._bench.plan(state)  # refuses an ensemble that needs something to aim at
+            if states and not len(states[0].sums.letters):
+                compiler.plan(states[0])  # refuses an ensemble that needs something to aim at
             prepared.append((sweep, states))
         return prepared

@@ -1,35 +1,36 @@
-"""The two things that a run measures: the user's states, and the all-zeros state."""
+"""The data that one call gathers: of each state, and of the all-zeros state for a calibration."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import sparse
 
-from ..circuits.compiling import Compiled
+from ..budget.coverage import Coverage
+from ..budget.fixed import max_shots_per_setting
+from ..budget.status import CalibrationStatus, Round, RoundSize, StateStatus
+from ..budget.variance import VarianceModel, fit_variance, setting_scatter
 from ..circuits.experiment import ALL_ZEROS, Experiment, FixedState, Preparation
 from ..circuits.template import Measurement
-from ..circuits.twirling import LayeredCircuit
-from ..core.arrays import Array
-from ..core.caching import digest
-from ..core.observables import PauliSums
+from ..core.messages import UnresolvedAttenuationError
 from ..ensembles.base import Ensemble, Plan
 from ..ensembles.settings import Settings
-from ..execution.runner import Runner
 from ..noise.insertions import Insertions
 from ..noise.light_cones import NoisyCircuit
+from ..options import ShadowOptions
 from ..shadows.calibration import Calibration
 from ..shadows.data import ShadowData
+from ..shadows.estimates.expectation import Expectations, expectations
 from ..shadows.record import Record
-from ..shadows.register import Register
 from ..shadows.shadow import ClassicalShadow
+from .state import State
+
+# Settings with this many times the shots outweigh the earlier ones, so the design starts afresh.
+_RESTART_FROM = 1.5
 
 
-class Subject(ABC):
-    """Something to measure, and what has been spent on it in this run."""
+class Acquisition(ABC):
+    """Something to measure, and what has been spent on it in this call."""
 
     measurement: Measurement
     spent_shots = 0
@@ -37,178 +38,179 @@ class Subject(ABC):
 
     @abstractmethod
     def draw(
-        self, count: int, rng: np.random.Generator
+        self, size: RoundSize, rng: np.random.Generator
     ) -> tuple[Preparation, Settings, Insertions | None]: ...
 
     @abstractmethod
     def receive(self, record: Record, arrived: float) -> None: ...
 
-
-class Order(NamedTuple):
-    """Settings to measure.
-
-    When ``paired``, each runs twice with ``shots`` shots, under opposite Pauli frames. That cancels
-    most of the scatter that asymmetric readout adds. The pair is stored as one setting.
-    """
-
-    subject: Subject
-    settings: int
-    shots: int
-    paired: bool = False
-
-    @property
-    def rows(self) -> int:
-        return self.settings * (1 + self.paired)
-
-    def start(self, rng: np.random.Generator) -> tuple[Experiment, Callable[[float], None]]:
-        """Return the experiment, and a function that hands whatever arrived to the subject."""
-        subject = self.subject
-        preparation, settings, insertions = subject.draw(self.settings, rng)
-        rows = settings.with_opposite_frames() if self.paired else settings
-        experiment = Experiment(preparation, subject.measurement, rows, self.shots)
+    def start(
+        self, size: RoundSize, rng: np.random.Generator
+    ) -> tuple[Experiment, Callable[[float], None]]:
+        """Return an experiment, and a function that takes in whatever of it has arrived."""
+        preparation, settings, insertions = self.draw(size, rng)
+        rows = settings.with_opposite_frames() if size.frames == 2 else settings
+        experiment = Experiment(preparation, self.measurement, rows, size.shots_per_row)
 
         def finish(arrived: float) -> None:
             experiment.warn_if_replayed()
-            bits = experiment.bits.reshape(self.settings, -1, experiment.bits.shape[2])
-            bits[:, self.shots :] ^= 1
-            complete = (experiment.received == self.shots).reshape(self.settings, -1).all(axis=1)
-            subject.spent_shots += int(experiment.received.sum())
-            subject.spent_settings += int(complete.sum())
+            bits = experiment.bits.reshape(size.num_settings, size.shots_per_setting, -1)
+            bits[:, size.shots_per_row :] ^= 1  # a pair of frames is stored as one setting
+            complete = (experiment.received == experiment.shots).reshape(len(bits), -1).all(axis=1)
+            self.spent_shots += int(experiment.received.sum())
+            self.spent_settings += int(complete.sum())
             record = Record(settings, bits, insertions)
             if complete.any():
-                subject.receive(
-                    record if complete.all() else record[np.flatnonzero(complete)], arrived
-                )
+                self.receive(record if complete.all() else record[complete.nonzero()[0]], arrived)
 
         return experiment, finish
 
 
 @dataclass(eq=False)
-class Calibrating(Subject):
+class CalibrationAcquisition(Acquisition):
     """A calibration that some states share.
 
     Attributes:
-        current: The calibration so far, perhaps from an earlier run.
-        is_given: Whether the user supplied it, so that it must not be added to.
         on_growth: Told of the calibration before and after each addition, and of the addition.
+        can_grow: False if the user gave the calibration or its size.
+        current: The calibration so far, perhaps from an earlier call.
     """
 
     ensemble: Ensemble
     measurement: Measurement
+    on_growth: Callable[[Calibration | None, Calibration, Calibration], None]
+    can_grow: bool = True
     current: Calibration | None = None
-    is_given: bool = False
-    on_growth: Callable[[Calibration | None, Calibration, Calibration], None] = lambda *_: None
 
-    @property
-    def shots(self) -> int:
-        return 0 if self.current is None else self.current.num_shots
+    def status(self) -> CalibrationStatus:
+        size = (self.current.num_shots, self.current.num_settings) if self.current else (0, 0)
+        return CalibrationStatus(self.measurement.scheme, self.can_grow, *size, self.spent_shots)
 
-    @property
-    def settings(self) -> int:
-        return 0 if self.current is None else self.current.num_settings
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Preparation, Settings, None]:
-        return (
-            ALL_ZEROS,
-            self.ensemble.calibration_settings(self.measurement.scheme, count, rng),
-            None,
-        )
+    def draw(self, size: RoundSize, rng: np.random.Generator) -> tuple[Preparation, Settings, None]:
+        scheme = self.measurement.scheme
+        return ALL_ZEROS, self.ensemble.calibration_settings(scheme, size.num_settings, rng), None
 
     def receive(self, record: Record, arrived: float) -> None:
         before, fresh = self.current, Calibration((record,), self.measurement.qubits, arrived)
-        self.current = fresh
-        if before is not None:
-            self.current = Calibration((*before._records, record), before.qubits, before.timestamp)
+        self.current = replace(before, records=(*before.records, record)) if before else fresh
         self.on_growth(before, self.current, fresh)
 
 
 @dataclass(eq=False)
-class State(Subject):
-    """One circuit at one parameter set.
+class StateAcquisition(Acquisition):
+    """The data of one state, and the estimate from them.
 
     Attributes:
-        sums: The observables, on the measured columns.
-        precisions: The standard error wanted for each. Infinite where none is.
-        layered: With PEC, the circuit in layers.
-        noisy: With PEC, its noise and light cones, once the noise is known.
-        shots: For the sampler, the shots asked for.
-        position: How far into the plan the settings have got.
+        noisy: With PEC, the circuit's noise and light cones.
+        variance: What is known of the variance, from these data or from earlier calls.
+        pilots: Data that steered the plan, and so are no part of the estimate.
+        unresolved: The errors of the latest rounds, while an attenuation cannot be told from 0.
     """
 
-    runner: Runner
-    compiled: Compiled
-    values: Array
-    ensemble: Ensemble
-    measurement: Measurement
-    register: Register = field()  # or else ABC.register would count as a default
-    sums: PauliSums
-    precisions: Array
-    shots: int | None = None
-    layered: LayeredCircuit | None = None
+    state: State
+    plan: Plan
     noisy: NoisyCircuit | None = None
-    calibrating: Calibrating | None = None
-    position: int = 0
+    calibration: CalibrationAcquisition | None = None
+    variance: VarianceModel | None = None
     records: list[Record] = field(default_factory=list)
     pilots: list[Record] = field(default_factory=list)
-    plan: Plan = field(init=False)
+    estimate: Expectations | None = None
+    unresolved: list[UnresolvedAttenuationError] = field(default_factory=list)
 
-    @cached_property
-    def _fixed(self) -> FixedState:
-        key = digest(self.compiled.device_key, self.values)
-        return FixedState(key, lambda: self.runner.ready(self.compiled.bind(self.values)))
+    def __post_init__(self) -> None:
+        self.measurement = self.state.measurement
+        self.aim(self.plan, self.variance)
+
+    def aim(self, plan: Plan, variance: VarianceModel | None) -> None:
+        """Follow a plan from its start. Any data so far are set aside as the pilot."""
+        terms, noisy = self.state.sums.letters, self.noisy
+        overheads = noisy.overheads(terms) if noisy else np.ones(len(terms))
+        flipping = 1 - 1 / noisy.overheads(terms, scattering=True).max(initial=1) if noisy else 0
+        self.coverage = Coverage(plan, self.state.importance, overheads, flipping)
+        self.plan, self.variance, self.estimate, self._position = plan, variance, None, 0
+        self.pilots, self.records = self.records, []
 
     @property
-    def kept_shots(self) -> int:
-        return sum(len(record) * record.shots for record in self.records)
+    def is_done(self) -> bool:
+        """Whether every std is within its precision."""
+        estimate = self.estimate
+        return estimate is not None and bool((estimate.budget.std() <= self.state.precisions).all())
 
-    @property
-    def kept_settings(self) -> int:
-        return sum(len(record) for record in self.records)
-
-    @cached_property
-    def importance(self) -> sparse.csr_array:
-        """Each (observable, term) coefficient over the precision wanted, squared."""
-        finite = np.isfinite(self.precisions)
-        loosest = self.precisions[finite].max() if finite.any() else 1.0
-        scale = np.where(finite, self.precisions, loosest)
-        return (self.sums.coefficients / scale[:, None]).power(2).tocsr()
-
-    def overheads(self, *, scattering: bool = False) -> Array:
-        """The PEC factor γ² of each term."""
-        terms = self.sums.letters
-        return (
-            np.ones(len(terms))
-            if self.noisy is None
-            else self.noisy.overheads(terms, scattering=scattering)
+    def status(self, calibration: CalibrationStatus | None, options: ShadowOptions) -> StateStatus:
+        state, pec = self.state, self.state.layered is not None
+        unhit = self.estimate.budget.unknown if self.estimate else 0
+        return StateStatus(
+            self.coverage,
+            max_shots_per_setting(state.ensemble, pec, options.setting_cost),
+            calibration,
+            self.variance,
+            num_shots=sum(record.num_shots for record in self.records),
+            num_settings=sum(map(len, self.records)),
+            spent_shots=self.spent_shots,
+            requested_shots=state.shots,
+            can_pair_frames=state.ensemble.pairs_frames and not pec and calibration is not None,
+            has_gaps=bool((2 * unhit > state.precisions).any()),
+            unresolved_rounds=len(self.unresolved),
         )
 
     def pec_overhead(self) -> float:
         """The largest γ² of what is asked, or of anything that could be."""
-        if self.noisy is None or len(self.sums.letters):
-            return float(self.overheads().max(initial=1))
+        if self.noisy is None or len(self.state.sums.letters):
+            return float(self.coverage.overheads.max(initial=1))
         return float(np.exp(min(2 * self.noisy.log_gammas(self.noisy.whole_cone())[0], 700)))
 
     def draw(
-        self, count: int, rng: np.random.Generator
+        self, size: RoundSize, rng: np.random.Generator
     ) -> tuple[Preparation, Settings, Insertions | None]:
-        settings = self.plan.draw(self.position, count, rng)
-        self.position += count
-        if self.layered is None:
-            return self._fixed, settings, None
-        insertions = None if self.noisy is None else Insertions.draw(self.noisy, count, rng)
-        inserted = None if insertions is None else insertions.paulis()
-        return (
-            self.layered.twirl(count, self.measurement.qubits, rng, inserted),
-            settings,
-            insertions,
-        )
+        count, preparation = size.num_settings, self.state.preparation
+        if (
+            self.records
+            and size.shots_per_setting > _RESTART_FROM * self.records[-1].shots_per_setting
+        ):
+            self._position = 0
+        settings = self.plan.draw(self._position, count, rng)
+        self._position += count
+        if isinstance(preparation, FixedState):
+            return preparation, settings, None
+        assert self.noisy is not None
+        insertions = Insertions.draw(self.noisy, count, rng)
+        twirled = preparation.twirl(count, self.measurement.qubits, rng, insertions.paulis())
+        return twirled, settings, insertions
 
     def receive(self, record: Record, arrived: float) -> None:
         self.records.append(record)
 
+    def evaluate(self) -> None:
+        """Estimate the observables from all data so far, and how their variance will fall."""
+        state, earlier = self.state, self.variance
+        try:
+            self.estimate, self.unresolved = expectations(self.data(self.records), state.sums), []
+        except UnresolvedAttenuationError as error:
+            self.estimate, self.unresolved = None, [*self.unresolved, error]
+            return
+        shots = self.calibration.status().num_shots if self.calibration else 0
+        variance = fit_variance(self.estimate, state.precisions, self.coverage, shots)
+        scatter = earlier.setting_scatter if earlier else 0.0
+        if not self.is_done:  # it takes two more passes over the data
+            scatter = setting_scatter(self.estimate, state.sums, int(variance.state.argmax()))
+        self.variance = replace(variance, setting_scatter=scatter)
+
     def data(self, records: list[Record]) -> ShadowData:
-        calibration = self.calibrating.current if self.calibrating else None
+        calibration = self.calibration.current if self.calibration else None
         return ShadowData(tuple(records), (calibration,) * len(records), self.measurement.qubits)
 
     def shadow(self, records: list[Record]) -> ClassicalShadow | None:
-        return ClassicalShadow(self.data(records), self.register) if records else None
+        return ClassicalShadow(self.data(records), self.state.register) if records else None
+
+
+def size_round(
+    acquisitions: Sequence[StateAcquisition],
+    options: ShadowOptions,
+    rule: Callable[[list[StateStatus]], Round],
+) -> dict[Acquisition, RoundSize]:
+    """Tell a rule of the budget how far these states have got, and return its answer."""
+    calibrations = {c: c.status() if c else None for c in (a.calibration for a in acquisitions)}
+    states = {a: a.status(calibrations[a.calibration], options) for a in acquisitions}
+    owners: dict[object, Acquisition] = {status: a for a, status in states.items()}
+    owners |= {status: a for a, status in calibrations.items() if a is not None}
+    return {owners[status]: size for status, size in rule(list(states.values())).items()}

@@ -8,28 +8,26 @@ from scipy import special
 from ..circuits.template import Measurement
 from ..core.messages import warn
 from ..ensembles.settings import Scheme
+from ..options import ShadowOptions
 from ..shadows.calibration import Calibration
-from .options import ShadowOptions
-from .subjects import Calibrating, State
+from .acquisition import CalibrationAcquisition, StateAcquisition
+from .state import State
 
 _KEPT = 16
+# The chance of a warning of drift where there is none.
 _FALSE_ALARMS = 1e-5
 
 
 def _serves(calibration: Calibration, scheme: Scheme, qubits: Sequence[int]) -> bool:
     try:
-        calibration._check_serves(scheme, qubits)
+        calibration.check_serves(scheme, qubits)
     except ValueError:
         return False
     return True
 
 
 class CalibrationStore:
-    """The most recent calibrations of one primitive.
-
-    Attributes:
-        latest: The one used or taken last.
-    """
+    """The most recent calibrations of one primitive, and the ``latest`` one used or taken."""
 
     def __init__(self) -> None:
         self._kept: list[Calibration] = []
@@ -37,32 +35,35 @@ class CalibrationStore:
 
     def assign(
         self, states: Sequence[State], options: ShadowOptions, now: float
-    ) -> list[Calibrating]:
-        """Give each state a calibration to reuse or to take, shared where possible."""
-        if options.calibration is False:
-            return []
+    ) -> list[CalibrationAcquisition | None]:
+        """For each state, a calibration to reuse or to take, shared where possible."""
+        given = options.calibration if isinstance(options.calibration, Calibration) else None
         groups: dict[object, list[State]] = {}
-        for state in states:
+        for state in states if options.calibration is not False else ():
             scheme, qubits = state.measurement.scheme, state.measurement.qubits
-            known = options.calibration if options.calibration is not True else None
-            known = known or self._find(scheme, qubits, options, now)
             fresh = scheme.family if scheme.is_local else (scheme, qubits)
+            known = given or self._find(scheme, qubits, options, now)
             groups.setdefault(known or fresh, []).append(state)
-        subjects = []
+        assigned: dict[State, CalibrationAcquisition] = {}
         for key, members in groups.items():
             current = key if isinstance(key, Calibration) else None
-            first = members[0].measurement
-            measurement, given = first, options.calibration is not True
+            measurement = members[0].measurement
             everyone = sorted({qubit for state in members for qubit in state.measurement.qubits})
             qubits = current.qubits if current else tuple(everyone)
-            if first.scheme.is_local and not given and qubits != first.qubits:
-                measurement = Measurement(
-                    first.device, Scheme(first.scheme.family, len(qubits)), qubits
-                )
-            subjects.append(Calibrating(members[0].ensemble, measurement, current, given, self.add))
-            for state in members:
-                state.calibrating = subjects[-1]
-        return subjects
+            if measurement.scheme.is_local and not given and qubits != measurement.qubits:
+                scheme = Scheme(measurement.scheme.family, len(qubits))
+                measurement = Measurement(measurement.device, scheme, qubits)
+            can_grow = not (given or options.calibration_settings)
+            shared = CalibrationAcquisition(
+                members[0].ensemble, measurement, self.add, can_grow, current
+            )
+            assigned |= dict.fromkeys(members, shared)
+        return [assigned.get(state) for state in states]
+
+    def note_use(self, acquisitions: Sequence[StateAcquisition], options: ShadowOptions) -> None:
+        for acquisition in acquisitions if options.calibration is True else ():
+            if acquisition.calibration and acquisition.calibration.current:
+                self.latest = acquisition.calibration.current
 
     def _find(
         self, scheme: Scheme, qubits: Sequence[int], options: ShadowOptions, now: float
@@ -79,32 +80,30 @@ class CalibrationStore:
         earlier = before or next((c for c in reversed(self._kept) if _comparable(c, fresh)), None)
         if earlier is not None:
             _warn_of_drift(earlier, fresh)
-        others = [c for c in self._kept if not _serves(after, c._scheme, c.qubits)]
+        others = [c for c in self._kept if not _serves(after, c.scheme, c.qubits)]
         self._kept, self.latest = [*others[-_KEPT + 1 :], after], after
 
 
 def _comparable(old: Calibration, new: Calibration) -> bool:
     shared = [qubit for qubit in new.qubits if qubit in old.qubits]
-    return bool(shared) and _serves(old, new._scheme, shared)
+    return bool(shared) and _serves(old, new.scheme, shared)
 
 
 def _warn_of_drift(old: Calibration, new: Calibration) -> None:
     shared = [qubit for qubit in new.qubits if qubit in old.qubits]
     first, second = (
-        c._attenuations(np.eye(len(c.qubits), dtype=bool)[c._columns(shared)], "hits", 1)
+        c.look_up(np.eye(len(c.qubits), dtype=bool)[c.columns(shared)], "hits", 1)
         for c in (old, new)
     )
     # Rare flips make a small sample's own variance too small, so allow for one flip in each.
     slack = sum((2 / c.num_shots) ** 2 for c in (old, new))
     scores = abs(first.values - second.values) / np.sqrt(first.variances + second.variances + slack)
-    freedom = max(min(old.num_settings, new.num_settings) - 1, 1)
-    moved = scores > -special.stdtrit(freedom, _FALSE_ALARMS / len(shared))
+    degrees_of_freedom = max(min(old.num_settings, new.num_settings) - 1, 1)
+    moved = scores > -special.stdtrit(degrees_of_freedom, _FALSE_ALARMS / len(shared))
     if moved.any():
         changes = ", ".join(
-            f"qubit {qubit} from {before:.3f} to {after:.3f}"
-            for qubit, before, after in zip(
-                np.array(shared)[moved], first.values[moved], second.values[moved], strict=True
-            )
+            f"qubit {shared[i]} from {first.values[i]:.3f} to {second.values[i]:.3f}"
+            for i in np.flatnonzero(moved)
         )
         warn(
             f"The device has drifted since the last calibration. The attenuation moved on "

@@ -1,11 +1,13 @@
 """Turns circuits into states to measure, reusing all that an earlier call has built."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.compiling import Compiled, compile_circuit, logical_qubits
+from ..circuits.experiment import FixedState
 from ..circuits.fingerprint import fingerprint
 from ..circuits.template import Measurement
 from ..circuits.twirling import LayeredCircuit, twirled_template
@@ -14,29 +16,37 @@ from ..core.caching import BoundedCache, digest
 from ..core.observables import PauliSums, read_observables
 from ..ensembles.base import Ensemble, Plan
 from ..execution.runner import Runner
-from ..noise.layers import Layering, cut_into_layers
+from ..noise.layer_noise import LayerNoise
+from ..noise.layers import Layer, Layering, cut_into_layers
+from ..options import NAMED_ENSEMBLES, ShadowOptions
 from ..shadows.calibration import Calibration
 from ..shadows.register import Register
-from .cancellation import attach
-from .options import ShadowOptions
-from .subjects import State
+from .state import State
+
+#: A circuit and the values of its parameters.
+Bound = tuple[Compiled, Array]
+Qubits = tuple[int, ...]
 
 
-class Workbench:
-    """The caches of one primitive. All are bounded, and keyed by content."""
+class Compiler:
+    """Builds states. Its caches are bounded, and keyed by content."""
 
-    def __init__(self, runner: Runner) -> None:
-        self.runner, self.device = runner, runner.device
+    def __init__(self, runner: Runner, auto_ensemble: Ensemble) -> None:
+        self._runner, self.device, self._auto = runner, runner.device, auto_ensemble
         self._compiled: BoundedCache[Compiled] = BoundedCache(128)
         self._layerings: BoundedCache[Layering] = BoundedCache(32)
         self._templates: BoundedCache[QuantumCircuit] = BoundedCache(32)
         self._measurements: BoundedCache[Measurement] = BoundedCache(32)
         self._plans: BoundedCache[Plan] = BoundedCache(32)
 
-    def compile(self, circuit: QuantumCircuit, ensemble: Ensemble, pec: bool) -> Compiled:
+    def ensemble(self, options: ShadowOptions) -> Ensemble:
+        chosen = options.ensemble
+        return NAMED_ENSEMBLES.get(chosen, self._auto) if isinstance(chosen, str) else chosen
+
+    def compile(self, circuit: QuantumCircuit, options: ShadowOptions) -> Compiled:
         names = [parameter.name for parameter in circuit.parameters]
         key = digest(fingerprint(circuit), names, logical_qubits(circuit))
-        on_path = ensemble.entangling
+        on_path, pec = self.ensemble(options).entangling, options.pec is not False
         return self._compiled.get(
             (key, on_path, pec),
             lambda: compile_circuit(circuit, key, self.device, on_path=on_path, for_pec=pec),
@@ -61,17 +71,12 @@ class Workbench:
         return self._plans.get(key, lambda: state.ensemble.plan(scheme, terms, shape.astype(float)))
 
     def estimator_state(
-        self,
-        compiled: Compiled,
-        values: Array,
-        sums: PauliSums,
-        precisions: Array,
-        ensemble: Ensemble,
-        options: ShadowOptions,
+        self, bound: Bound, sums: PauliSums, precisions: Array, options: ShadowOptions
     ) -> State:
         """Measure just the qubits that observables of the circuit's width touch."""
-        if ensemble.observables is not None:
-            extra, _ = read_observables(ensemble.observables)
+        compiled, _ = bound
+        if (observables := self.ensemble(options).observables) is not None:
+            extra, _ = read_observables(observables)
             if extra.num_qubits != sums.num_qubits:
                 raise ValueError(
                     f"The ensemble's observables act on {extra.num_qubits} qubits, and the circuit "
@@ -80,55 +85,59 @@ class Workbench:
             sums = PauliSums.stack([sums, extra])
             precisions = np.append(precisions, np.full(len(extra), np.inf))
         qubits, given = sums.touched, options.calibration
-        if isinstance(given, Calibration) and not given._scheme.is_local:
+        if isinstance(given, Calibration) and not given.scheme.is_local:
             # An entangling calibration holds only for its own circuit, so that is what runs.
             touched = {compiled.places[qubit] for qubit in qubits}
             if touched <= set(given.qubits) <= set(compiled.places):
                 qubits = tuple(compiled.places.index(qubit) for qubit in given.qubits)
-        sums = sums.on_columns(qubits)
-        return self._state(compiled, values, ensemble, qubits, sums, precisions, options)
+        return self._state(bound, qubits, sums.on_columns(qubits), precisions, options)
 
-    def sampler_state(
-        self, compiled: Compiled, values: Array, ensemble: Ensemble, options: ShadowOptions
-    ) -> State:
+    def sampler_state(self, bound: Bound, shots: int | None, options: ShadowOptions) -> State:
         """Measure the logical qubits of a circuit."""
+        compiled, _ = bound
         qubits = compiled.logical or tuple(range(len(compiled.places)))
         sums, _ = read_observables("I" * len(qubits))
-        if ensemble.observables is not None:
-            sums = _register(compiled, qubits).on_columns(read_observables(ensemble.observables)[0])
-        unwanted = np.full(len(sums), np.inf)
-        return self._state(compiled, values, ensemble, qubits, sums, unwanted, options)
+        if (observables := self.ensemble(options).observables) is not None:
+            sums = _register(compiled, qubits).on_columns(read_observables(observables)[0])
+        state = self._state(bound, qubits, sums, np.full(len(sums), np.inf), options)
+        return replace(state, shots=shots)
 
     def _state(
-        self,
-        compiled: Compiled,
-        values: Array,
-        ensemble: Ensemble,
-        qubits: tuple[int, ...],
-        sums: PauliSums,
-        precisions: Array,
-        options: ShadowOptions,
+        self, bound: Bound, qubits: Qubits, sums: PauliSums, wanted: Array, options: ShadowOptions
     ) -> State:
         """Measure these qubits of the user's circuit, or refuse before any shot is spent."""
+        (compiled, values), ensemble = bound, self.ensemble(options)
         measurement = self.measurement(ensemble, [compiled.places[qubit] for qubit in qubits])
-        register = _register(compiled, qubits)
-        state = State(
-            self.runner, compiled, values, ensemble, measurement, register, sums, precisions
-        )
         if isinstance(options.calibration, Calibration):
-            options.calibration._check_serves(measurement.scheme, measurement.qubits)
-        if options._uses_pec and (layering := self.layering(state.compiled)).layers:
-            wires = tuple(sorted(layering.qubits.union(measurement.qubits)))
-            width = state.compiled.circuit.num_qubits
-            template = self._templates.get(
-                (layering.layers, wires, width),
-                lambda: twirled_template(self.device, layering.layers, wires, width),
+            options.calibration.check_serves(measurement.scheme, measurement.qubits)
+        preparation: FixedState | LayeredCircuit
+        if options.pec is not False and self.layering(compiled).layers:
+            preparation = self._layered(compiled, values, measurement.qubits)
+            if isinstance(options.pec, LayerNoise):
+                _check_has_layers(options.pec, preparation.layers)
+        else:
+            key = digest(compiled.device_key, values)
+            preparation = FixedState(key, lambda: self._runner.ready(compiled.bind(values)))
+        register = _register(compiled, qubits)
+        return State(*bound, preparation, ensemble, measurement, register, sums, wanted)
+
+    def _layered(self, compiled: Compiled, values: Array, measured: Qubits) -> LayeredCircuit:
+        layering, width = self.layering(compiled), compiled.circuit.num_qubits
+        layers, wires = layering.layers, tuple(sorted(layering.qubits.union(measured)))
+        template = self._templates.get(
+            (layers, wires, width), lambda: twirled_template(self.device, layers, wires, width)
+        )
+        unitaries = layering.unitaries(compiled.bind(values), wires)
+        return LayeredCircuit(template, layers, wires, unitaries)
+
+
+def _check_has_layers(noise: LayerNoise, layers: Sequence[Layer]) -> None:
+    for layer in layers:
+        if layer not in noise.generators:
+            raise ValueError(
+                f"The given LayerNoise lacks the layer {list(layer)} of this circuit. Learn it "
+                "with learn_noise(circuit), or set pec=True. Barriers fix where layers are cut."
             )
-            unitaries = layering.unitaries(state.compiled.bind(state.values), wires)
-            state.layered = LayeredCircuit(template, layering.layers, wires, unitaries)
-            if not isinstance(options.pec, bool):
-                attach([state], options.pec._generators, options)
-        return state
 
 
 def _register(compiled: Compiled, qubits: tuple[int, ...]) -> Register:

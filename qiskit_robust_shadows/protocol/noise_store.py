@@ -1,33 +1,23 @@
-"""Supplies the states of a run with gate noise: given, remembered, or learned now."""
+"""Supplies the states of a call with gate noise: given, remembered, or learned now."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from ..budget.learning import learning_share, max_effort, relearning_effort
 from ..circuits.device import Device
-from ..circuits.experiment import Experiment
-from ..circuits.learning import LayerLearning
+from ..circuits.learning import LayerLearning, LayerModel, layer_models
 from ..noise.generators import Generators
 from ..noise.insertions import check_overhead
-from ..noise.layer_noise import LayerNoise
 from ..noise.layers import Layer, on_wires
 from ..noise.light_cones import NoisyCircuit, letter_sources
-from .options import DEFAULT_MAX_SHOTS, ShadowOptions
-from .subjects import State
+from ..options import ShadowOptions
+from .acquisition import StateAcquisition
+from .call import Call
+from .state import State
 
 _KEPT = 256
-_MOST_EFFORT = 16
-_USUAL_CIRCUITS = 18
-
-
-class Lesson(NamedTuple):
-    """A layer to learn, the qubits that it may disturb, and which of those are neighbours."""
-
-    layer: Layer
-    wires: tuple[int, ...]
-    edges: list[tuple[int, int]]
 
 
 @dataclass
@@ -38,52 +28,6 @@ class _Learned:
     effort: float
 
 
-def lessons_for(
-    device: Device, circuits: Sequence[tuple[Sequence[Layer], Sequence[int]]]
-) -> list[Lesson]:
-    """One lesson for each distinct layer among circuits, given as their layers and wires."""
-    wires: dict[Layer, set[int]] = {}
-    pairs: dict[Layer, set[tuple[int, int]]] = {}
-    for layers, qubits in circuits:
-        used = {(min(pair), max(pair)) for layer in layers for _, pair in layer}
-        for layer in layers:
-            wires.setdefault(layer, set()).update(qubits)
-            pairs.setdefault(layer, set()).update(used if len(used) <= 2 * len(qubits) else ())
-            pairs[layer].update((min(pair), max(pair)) for _, pair in layer)
-    return [
-        Lesson(
-            layer,
-            tuple(order := sorted(wires[layer])),
-            sorted(pairs[layer].union(device.neighbours(order))),
-        )
-        for layer in wires
-    ]
-
-
-def most_effort(options: ShadowOptions) -> float:
-    """How many times its usual shots a layer may get when it is learned again for a precision."""
-    if options.max_shots == DEFAULT_MAX_SHOTS:
-        return _MOST_EFFORT
-    usual = _USUAL_CIRCUITS * len(options.pec_depths) * options.pec_twirls * options.pec_shots
-    return min(options.max_shots / usual, _MOST_EFFORT)
-
-
-def prepare_lessons(
-    device: Device,
-    lessons: Sequence[Lesson],
-    options: ShadowOptions,
-    effort: float,
-    rng: np.random.Generator,
-) -> list[LayerLearning]:
-    twirls, shots = (round(size * effort**0.5) for size in (options.pec_twirls, options.pec_shots))
-    return [
-        LayerLearning(
-            device, *lesson, depths=options.pec_depths, twirls=twirls, shots=shots, rng=rng
-        )
-        for lesson in lessons
-    ]
-
-
 class NoiseStore:
     """The layers that one primitive has learned."""
 
@@ -91,101 +35,101 @@ class NoiseStore:
         self._device = device
         self._learned: dict[Layer, _Learned] = {}
 
-    def lessons(self, states: Sequence[State]) -> list[Lesson]:
-        circuits = {(s.layered.layers, s.layered.wires): None for s in states if s.layered}
-        return lessons_for(self._device, list(circuits))
+    def supply(
+        self, call: Call, states: Sequence[State], *, to_precision: bool
+    ) -> dict[Layer, Generators]:
+        """The noise of every layer. It is learned again if its error would crowd a precision."""
+        options = call.options
+        if missing := self.missing(states, options, call.now):
+            self.learn(call, missing)
+        if options.pec is True and to_precision and (models := self.models(states)):
+            circuits = zip(
+                states, noisy_circuits(states, self.known(options), options), strict=True
+            )
+            cones = [(s.importance, s.sums.letters, noisy) for s, noisy in circuits if noisy]
+            if all(n.overheads(terms).max() <= options.max_pec_overhead for _, terms, n in cones):
+                share = max(learning_share(*cone) for cone in cones)
+                so_far = min(self._learned[model.layer].effort for model in models)
+                if effort := relearning_effort(share, so_far, max_effort(options)):
+                    self.learn(call, models, effort)
+        return self.known(options)
 
-    def missing(self, states: Sequence[State], options: ShadowOptions, now: float) -> list[Lesson]:
+    def known(self, options: ShadowOptions) -> dict[Layer, Generators]:
+        if not isinstance(options.pec, bool):
+            return options.pec.generators
+        return {layer: learned.noise for layer, learned in self._learned.items()}
+
+    def models(self, states: Sequence[State]) -> list[LayerModel]:
+        circuits = {(s.layered.layers, s.layered.wires): None for s in states if s.layered}
+        return layer_models(self._device, list(circuits))
+
+    def missing(
+        self, states: Sequence[State], options: ShadowOptions, now: float
+    ) -> list[LayerModel]:
         """What must be learned before these states can run."""
 
-        def is_known(lesson: Lesson) -> bool:
-            known = self._learned.get(lesson.layer)
-            if known is None or not known.wires >= set(lesson.wires):
+        def is_known(model: LayerModel) -> bool:
+            known = self._learned.get(model.layer)
+            if known is None or not known.wires >= set(model.wires):
                 return False
             return max(now - known.timestamp, 0) < options.calibration_max_age
 
-        return [x for x in self.lessons(states) if not is_known(x)] if options.pec is True else []
+        return [m for m in self.models(states) if not is_known(m)] if options.pec is True else []
 
-    def learn(
+    def prepare(
         self,
-        lessons: Sequence[Lesson],
+        models: Sequence[LayerModel],
         options: ShadowOptions,
         rng: np.random.Generator,
-        run: Callable[[Sequence[Experiment]], float],
         effort: float = 1,
-    ) -> None:
-        """Learn layers. ``run`` measures experiments and returns when their outcomes arrived."""
-        learnings = prepare_lessons(self._device, lessons, options, effort, rng)
-        arrived = run([experiment for learning in learnings for experiment in learning.experiments])
-        for lesson, learning in zip(lessons, learnings, strict=True):
-            self._learned.pop(lesson.layer, None)
-            self._learned[lesson.layer] = _Learned(
-                learning.fit(), set(lesson.wires), arrived, effort
-            )
-        for layer in list(self._learned)[: -max(_KEPT, 2 * len(lessons))]:
+    ) -> list[LayerLearning]:
+        twirls, shots = (round(n * effort**0.5) for n in (options.pec_twirls, options.pec_shots))
+        device, depths = self._device, options.pec_depths
+        return [
+            LayerLearning(device, *model, depths=depths, twirls=twirls, shots=shots, rng=rng)
+            for model in models
+        ]
+
+    def learn(
+        self, call: Call, models: Sequence[LayerModel], effort: float = 1
+    ) -> dict[Layer, Generators]:
+        """Learn some layers with ``effort`` times the usual shots."""
+        learnings = self.prepare(models, call.options, call.rng, effort)
+        arrived = call.learn([e for learning in learnings for e in learning.experiments])
+        for (layer, wires, _), learning in zip(models, learnings, strict=True):
+            self._learned.pop(layer, None)
+            self._learned[layer] = _Learned(learning.fit(), set(wires), arrived, effort)
+        for layer in list(self._learned)[: -max(_KEPT, 2 * len(models))]:
             del self._learned[layer]
-
-    def as_layer_noise(self, layers: Sequence[Layer], width: int) -> LayerNoise:
-        noise = LayerNoise({})
-        for layer in layers:
-            noise._add(layer, self._learned[layer].noise, width)
-        return noise
-
-    def known(self) -> dict[Layer, Generators]:
-        return {layer: learned.noise for layer, learned in self._learned.items()}
-
-    def effort_needed(self, states: Sequence[State], options: ShadowOptions) -> float:
-        """How much longer learning should be, so that it leaves room for the precision wanted."""
-        worst, efforts = 0.0, []
-        for state in states:
-            if state.noisy is not None and state.layered is not None:
-                worst = max(worst, _learning_share(state, state.noisy))
-                efforts += [self._learned[layer].effort for layer in state.layered.layers]
-        effort, most = min(efforts, default=1), most_effort(options)
-        return min(effort * worst / 0.2, most) if worst > 0.4 and effort < most / 2 else 0
+        return {model.layer: self._learned[model.layer].noise for model in models}
 
 
-def attach(states: Sequence[State], noise: dict[Layer, Generators], options: ShadowOptions) -> None:
-    """Give each state with layers its noise and light cones."""
-    on_those_wires: dict[tuple[Layer, tuple[int, ...]], Generators] = {}
-    for state in states:
-        if (layered := state.layered) is None:
-            continue
-        wires = layered.wires
-        for layer in layered.layers:
-            if layer not in noise:
-                raise ValueError(
-                    f"The given LayerNoise lacks the layer {list(layer)} of this circuit. Learn it "
-                    "with learn_noise(circuit), or set pec=True. Barriers fix where layers are cut."
-                )
-            if (layer, wires) not in on_those_wires:
-                on_those_wires[layer, wires] = noise[layer].on_wires(wires)
-        state.noisy = NoisyCircuit(
-            tuple(on_wires(layer, wires) for layer in layered.layers),
-            tuple(on_those_wires[layer, wires] for layer in layered.layers),
+def noisy_circuits(
+    states: Sequence[State], noise: dict[Layer, Generators], options: ShadowOptions
+) -> list[NoisyCircuit | None]:
+    """For each state in layers, its noise and light cones."""
+    circuits = [state.layered for state in states if state.layered]
+    places = {(layer, layered.wires) for layered in circuits for layer in layered.layers}
+    placed = {(layer, wires): noise[layer].on_wires(wires) for layer, wires in places}
+    return [
+        NoisyCircuit(
+            tuple(on_wires(layer, layered.wires) for layer in layered.layers),
+            tuple(placed[layer, layered.wires] for layer in layered.layers),
             letter_sources(layered.unitaries[1:]),
-            tuple(wires.index(qubit) for qubit in state.measurement.qubits),
+            tuple(layered.wires.index(qubit) for qubit in state.measurement.qubits),
             options.max_pec_overhead,
         )
+        if (layered := state.layered)
+        else None
+        for state in states
+    ]
 
 
-def check_overheads(states: Sequence[State], options: ShadowOptions) -> None:
+def check_overheads(acquisitions: Sequence[StateAcquisition], options: ShadowOptions) -> None:
     """Refuse an estimator's states whose light cones cost too much."""
-    for state in states:
-        if state.noisy is not None and np.isfinite(state.precisions).any():
-            overheads = state.overheads()
-            shots = (state.importance @ (overheads / state.plan.hit_rates())).max()
-            goal = f"a precision of {state.precisions.min():g}"
-            check_overhead(overheads.max(), options.max_pec_overhead, shots / overheads.max(), goal)
-
-
-def _learning_share(state: State, noisy: NoisyCircuit) -> float:
-    """A guess, before any data, at the share of the squared precision that the rates take up.
-
-    Each term is taken to be half its largest size, and to move with the sum of its cone's rates.
-    """
-    reach = state.importance.sqrt() @ (noisy.cones(state.sums.letters) != 0).astype(np.float32)
-    shifts: dict[Generators, np.ndarray] = {}
-    for noise, span in zip(noisy.noise, noisy.spans, strict=True):
-        shifts[noise] = shifts.get(noise, 0) + 0.5 * reach[:, span] @ noise.spread
-    return float(np.max(sum((shift**2).sum(axis=1) for shift in shifts.values())))
+    for acquisition in acquisitions:
+        precision = acquisition.state.precisions.min(initial=np.inf)
+        if acquisition.noisy is not None and np.isfinite(precision):
+            overhead, goal = acquisition.pec_overhead(), f"a precision of {precision:g}"
+            plain_shots = acquisition.coverage.blind_shots / overhead
+            check_overhead(overhead, options.max_pec_overhead, plain_shots, goal)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import comb
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,9 +30,6 @@ from .statistics.means import check_method
 from .statistics.uncertainty import ErrorBudget, Estimate
 from .tensor_train import TensorTrainFrame, fit_frame
 
-if TYPE_CHECKING:
-    from .shadow import ClassicalShadow
-
 #: Standard errors by which two numbers must differ to be called different.
 SIGNIFICANT = 4.0
 _HITS_TO_RESOLVE_SUPPORT = 50
@@ -51,15 +48,15 @@ class Calibration:
         timestamp: When its oldest data arrived, in seconds since the epoch.
     """
 
-    _records: tuple[Record, ...]
+    records: tuple[Record, ...]
     qubits: tuple[int, ...]
     timestamp: float
     _frame: TensorTrainFrame | None = None
 
     @classmethod
-    def from_shadow(cls, shadow: "ClassicalShadow") -> "Calibration":
+    def from_shadow(cls, shadow: Any) -> "Calibration":
         """Use a shadow of the all-zeros state as a calibration. Its own calibration is ignored."""
-        data = shadow._data
+        data = shadow.data
         records = []
         for record in data.records:
             settings = record.settings
@@ -88,12 +85,12 @@ class Calibration:
     @property
     def num_settings(self) -> int:
         """The number of settings measured."""
-        return sum(len(record) for record in self._records)
+        return sum(len(record) for record in self.records)
 
     @property
     def num_shots(self) -> int:
         """The number of shots, over all settings."""
-        return sum(len(record) * record.shots for record in self._records)
+        return sum(record.num_shots for record in self.records)
 
     @property
     def ranks(self) -> tuple[int, ...] | None:
@@ -104,7 +101,7 @@ class Calibration:
         fitted = f", tensor train of rank {max(self.ranks or (1,))}" if self._frame else ""
         qubits = list(self.qubits) if len(self.qubits) <= 8 else len(self.qubits)
         return (
-            f"Calibration({self._scheme.family}, qubits={qubits}, "
+            f"Calibration({self.scheme.family}, qubits={qubits}, "
             f"settings={self.num_settings}, shots={self.num_shots}{fitted})"
         )
 
@@ -120,10 +117,10 @@ class Calibration:
         """
         check_method(method)
         support = np.zeros((1, len(self.qubits)), bool)
-        support[0, self._columns(check_qubits(qubits))] = True
+        support[0, self.columns(check_qubits(qubits))] = True
         if not support.any():
             return Estimate(1.0, 0.0)
-        found = self._attenuations(support, method, num_groups)
+        found = self.look_up(support, method, num_groups)
         if found.values[0] == 0 and found.variances[0] >= 1:
             warn("No calibration setting hit this support. Calibrate with more settings.")
         budget = ErrorBudget(1)
@@ -144,7 +141,7 @@ class Calibration:
             raise ValueError(f"That is over {_MAX_BIAS_SUPPORTS} supports. Lower max_weight.")
         subsets = (c for size in range(1, most + 1) for c in combinations(range(width), size))
         supports = np.array([np.bincount(subset, minlength=width) > 0 for subset in subsets])
-        found = self._attenuations(supports, "hits", 1)
+        found = self.look_up(supports, "hits", 1)
         measured = found.variances < 1
         if not measured.all():
             warn(
@@ -159,30 +156,30 @@ class Calibration:
         The fit shares information between supports, so it resolves long ones that few settings
         hit. It assumes that the noise is roughly local along the chain.
         """
-        return replace(self, _frame=fit_frame(self._records, check_integer("max_rank", max_rank)))
+        return replace(self, _frame=fit_frame(self.records, check_integer("max_rank", max_rank)))
 
     @property
-    def _scheme(self) -> Scheme:
-        return self._records[0].settings.scheme
+    def scheme(self) -> Scheme:
+        return self.records[0].settings.scheme
 
     @cached_property
-    def _key(self) -> str:
+    def key(self) -> str:
         fitted = self._frame and self._frame.key
-        return digest(self.qubits, *(record.key for record in self._records), fitted)
+        return digest(self.qubits, *(record.key for record in self.records), fitted)
 
     @cached_property
-    def _fitted_to_fill_gaps(self) -> "Calibration":
+    def fitted_to_fill_gaps(self) -> "Calibration":
         return self if self._frame else self.fit_tensor_train(8)
 
     @cached_property
     def _pooled(self) -> list[PooledRecord]:
-        return [PooledRecord(record.settings, record.bits) for record in self._records]
+        return [PooledRecord(record.settings, record.bits) for record in self.records]
 
     @cached_property
     def _depends_on_support(self) -> bool:
         return support_dependence(self._pooled) > SIGNIFICANT
 
-    def _columns(self, qubits: Sequence[int]) -> list[int]:
+    def columns(self, qubits: Sequence[int]) -> list[int]:
         if not set(qubits) <= set(self.qubits):
             raise ValueError(
                 f"This calibration is of qubits {list(self.qubits)}, and lacks qubits "
@@ -190,32 +187,32 @@ class Calibration:
             )
         return [self.qubits.index(qubit) for qubit in qubits]
 
-    def _check_serves(self, scheme: Scheme, qubits: Sequence[int]) -> None:
+    def check_serves(self, scheme: Scheme, qubits: Sequence[int]) -> None:
         """Refuse a measurement whose noise this calibration has not seen."""
-        if scheme.family != self._scheme.family:
+        if scheme.family != self.scheme.family:
             raise ValueError(
-                f"This calibration is of another ensemble: {self._scheme.family}, where the "
+                f"This calibration is of another ensemble: {self.scheme.family}, where the "
                 f"measurement is {scheme.family}. Calibrate with the same ensemble."
             )
-        self._columns(qubits)
-        if not scheme.is_local and (scheme, tuple(qubits)) != (self._scheme, self.qubits):
+        self.columns(qubits)
+        if not scheme.is_local and (scheme, tuple(qubits)) != (self.scheme, self.qubits):
             raise ValueError(
                 f"This calibration has other entangling gates, on qubits {list(self.qubits)}, "
                 f"and the measurement is of qubits {list(qubits)}. Calibrate exactly those, in "
                 "that order, with the same ensemble."
             )
 
-    def _attenuations(self, supports: Array, method: str, num_groups: int) -> Attenuations:
+    def look_up(self, supports: Array, method: str, num_groups: int) -> Attenuations:
         """Look up the rows of a boolean (supports, own columns) matrix."""
         distinct, which = unique_rows(supports)
         if self._frame is not None:
             return self._frame.attenuations(distinct).spread(which)
-        if not self._scheme.blocks:
-            return direct_attenuations(self._records, distinct, method, num_groups).spread(which)
+        if not self.scheme.blocks:
+            return direct_attenuations(self.records, distinct, method, num_groups).spread(which)
         # The choice ignores the outcomes, so that it cannot bias them.
-        expected = self.num_settings * frame_eigenvalues(self._scheme, distinct)
+        expected = self.num_settings * frame_eigenvalues(self.scheme, distinct)
         resolved = expected >= _HITS_TO_RESOLVE_SUPPORT
-        found = direct_attenuations(self._records, distinct[resolved], method, num_groups)
+        found = direct_attenuations(self.records, distinct[resolved], method, num_groups)
         if not resolved.all():
             pooled = pooled_attenuations(self._pooled, distinct[~resolved], method, num_groups)
             found = found.followed_by(pooled)
@@ -233,7 +230,7 @@ class Calibration:
 def encode_calibration(calibration: Calibration) -> dict[str, Any]:
     frame = calibration._frame
     return {
-        "records": [storage.encode_record(record) for record in calibration._records],
+        "records": [storage.encode_record(record) for record in calibration.records],
         "qubits": calibration.qubits,
         "timestamp": calibration.timestamp,
         "tensor_train": frame and storage.encode_frame(frame),

@@ -32,7 +32,7 @@ class ShadowData:
     def __post_init__(self) -> None:
         for calibration in self.calibrations:
             if calibration is not None:
-                calibration._check_serves(self.scheme, self.device_qubits)
+                calibration.check_serves(self.scheme, self.device_qubits)
 
     @property
     def scheme(self) -> Scheme:
@@ -78,8 +78,8 @@ class Correction:
         self._found = []
         for calibration, members in _by_calibration(data) if len(self._needed) else []:
             own = np.zeros((len(self._needed), len(calibration.qubits)), bool)
-            own[:, calibration._columns(data.device_qubits)] = supports[self._needed]
-            found = calibration._attenuations(own, method, num_groups)
+            own[:, calibration.columns(data.device_qubits)] = supports[self._needed]
+            found = calibration.look_up(own, method, num_groups)
             unresolved = ~(found.values**2 > SIGNIFICANT**2 * found.variances)
             if unresolved.any():
                 raise _unresolved(calibration, own[unresolved])
@@ -114,11 +114,11 @@ def _by_calibration(data: ShadowData) -> list[tuple[Calibration, list[int]]]:
 def _unresolved(calibration: Calibration, supports: Array) -> UnresolvedAttenuationError:
     qubits = np.array(calibration.qubits)
     involved = np.flatnonzero(supports.any(axis=0))
-    singles = calibration._attenuations(np.eye(len(qubits), dtype=bool)[involved], "hits", 1)
+    singles = calibration.look_up(np.eye(len(qubits), dtype=bool)[involved], "hits", 1)
     dead = involved[~(singles.values**2 > SIGNIFICANT**2 * singles.variances)]
     culprits = qubits[dead] if len(dead) else qubits[supports[supports.sum(axis=1).argmin()]]
     named = f"qubit {culprits[0]}" if len(culprits) == 1 else f"qubits {culprits.tolist()}"
-    fit = ", or use calibration.fit_tensor_train" if calibration._scheme.chain else ""
+    fit = ", or use calibration.fit_tensor_train" if calibration.scheme.chain else ""
     return UnresolvedAttenuationError(
         f"The attenuation on device {named} cannot be told from 0, so it cannot be divided out. "
         "Either the readout there is dead, and the circuit should move to other qubits, or the "

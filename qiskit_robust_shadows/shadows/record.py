@@ -36,14 +36,15 @@ class Record:
 
     def __getitem__(self, rows: slice | Array) -> "Record":
         insertions = None if self.insertions is None else self.insertions[rows]
-        return replace(
-            self, settings=self.settings[rows], bits=self.bits[rows], insertions=insertions
-        )
+        return type(self)(self.settings[rows], self.bits[rows], insertions)
 
     @property
-    def shots(self) -> int:
-        """The shots of each setting."""
+    def shots_per_setting(self) -> int:
         return self.bits.shape[1]
+
+    @property
+    def num_shots(self) -> int:
+        return len(self) * self.shots_per_setting
 
     @property
     def has_plain_parities(self) -> bool:
@@ -68,17 +69,14 @@ class Record:
     @cached_property
     def reader(self) -> Reader:
         """Reads terms of the state, which under PEC is the ideal one."""
-        return self._with_pec(cancel=True)
+        plain = self._plain_reader
+        return plain if self.insertions is None else _PecReader(plain, self.insertions, True)
 
     @property
     def uncancelled_reader(self) -> Reader:
         """Reads terms of the state that the device made, gate noise included."""
-        return self._with_pec(cancel=False)
-
-    def _with_pec(self, *, cancel: bool) -> Reader:
-        if self.insertions is None:
-            return self._plain_reader
-        return _PecReader(self._plain_reader, self.insertions, cancel)
+        plain = self._plain_reader
+        return plain if self.insertions is None else _PecReader(plain, self.insertions, False)
 
     @cached_property
     def _plain_reader(self) -> Reader:

@@ -101,6 +101,15 @@ class ClassicalShadow:
         write_archive(path, "ClassicalShadow", _encode(self._data, self._register))
 
     @property
+    def data(self) -> ShadowData:
+        """The records and their calibrations. Internal."""
+        return self._data
+
+    def with_data(self, data: ShadowData) -> "ClassicalShadow":
+        """Other data on the same qubits. Internal."""
+        return ClassicalShadow(data, self._register)
+
+    @property
     def num_qubits(self) -> int:
         """The width of the logical circuit."""
         return self._register.num_qubits
@@ -123,7 +132,7 @@ class ClassicalShadow:
     @property
     def num_shots(self) -> int:
         """The number of shots, over all settings."""
-        return sum(len(record) * record.shots for record in self._data.records)
+        return sum(record.num_shots for record in self._data.records)
 
     @property
     def calibration(self) -> Calibration | None:
@@ -143,7 +152,7 @@ class ClassicalShadow:
         if not isinstance(calibration, Calibration | None):
             raise TypeError(f"Give a Calibration or None, not {type(calibration).__name__}.")
         calibrations = (calibration,) * len(self._data.records)
-        return ClassicalShadow(replace(self._data, calibrations=calibrations), self._register)
+        return self.with_data(replace(self._data, calibrations=calibrations))
 
     def expectation(
         self,

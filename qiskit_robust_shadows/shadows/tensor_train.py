@@ -117,7 +117,7 @@ def fit_frame(records: Sequence[Record], max_rank: int) -> TensorTrainFrame:
         )
     if sum(len(record) for record in records) < _GROUPS:
         raise ValueError(f"A tensor-train fit needs at least {_GROUPS} calibration settings.")
-    snapshots = sum(len(record) * record.shots for record in records)
+    snapshots = sum(record.num_shots for record in records)
     site = largest_site(scheme)
     needed = 4 * snapshots * scheme.num_qubits * (2 * site + min(max_rank, 16) * site**0.5)
     if needed > MAX_BYTES:
@@ -136,10 +136,8 @@ class _Fit:
     def __init__(self, records: Sequence[Record], max_rank: int, noiseless: bool = False) -> None:
         self._scheme, self._max_rank = records[0].settings.scheme, max_rank
         self._data = [_site_data(records, column, noiseless) for column in self._scheme.order]
-        shots = np.concatenate([np.full(len(record), record.shots) for record in records])
-        self._bounds = np.append(0, np.cumsum(shots))[
-            np.linspace(0, len(shots), _GROUPS + 1).astype(int)
-        ]
+        ends = np.cumsum(np.concatenate([np.full(len(r), r.shots_per_setting) for r in records]))
+        self._bounds = np.append(0, ends)[np.linspace(0, len(ends), _GROUPS + 1).astype(int)]
         self._cores = frame_cores(self._scheme)
         self._edge = np.ones((self._bounds[-1], 1, 1), np.float32)
         self._outer: list[Array] = []
@@ -227,12 +225,12 @@ def _site_data(records: Sequence[Record], column: int, noiseless: bool) -> Array
     parts = []
     for record in records:
         for rows in batches(
-            len(record), 2**22 // (record.shots * largest_site(record.settings.scheme))
+            len(record), 2**22 // (record.shots_per_setting * largest_site(record.settings.scheme))
         ):
             bits = None if noiseless else record.bits[rows]
             matrices = site_matrices(record.settings[rows], bits, column, [0, Z])
             if noiseless:
-                matrices = np.repeat(matrices, record.shots, axis=1)
+                matrices = np.repeat(matrices, record.shots_per_setting, axis=1)
             if not record.settings.uniform:
                 matrices[1] /= 3  # every setting kept Z on its axis, where a third would
             parts.append(matrices.astype(np.float32))

@@ -82,12 +82,12 @@ def plot_convergence(
 
 def _first(shadow: ClassicalShadow, count: float) -> ClassicalShadow:
     records, left = [], int(count)
-    for record in shadow._data.records:
+    for record in shadow.data.records:
         records += [record[:left]] if left > 0 else []
         left -= len(record)
-    calibrations = shadow._data.calibrations[: len(records)]
-    data = replace(shadow._data, records=tuple(records), calibrations=calibrations)
-    return ClassicalShadow(data, shadow._register)
+    calibrations = shadow.data.calibrations[: len(records)]
+    data = replace(shadow.data, records=tuple(records), calibrations=calibrations)
+    return shadow.with_data(data)
 
 
 def plot_correlations(

@@ -77,7 +77,9 @@ def test_variance_times_shots_on_molecules(outside_data, name, limit):
     paulis, records = hamiltonian.paulis, result.shadow._data.records
     axes = np.select([paulis.x & paulis.z, paulis.x, paulis.z], [2, 1, 3], 0)
     hit = hits(axes, np.concatenate([1 + (record.settings.gates >> 3) for record in records]))
-    shots = np.concatenate([np.full(len(record), float(record.shots)) for record in records])
+    shots = np.concatenate(
+        [np.full(len(record), float(record.shots_per_setting)) for record in records]
+    )
     images = np.array([(pauli.to_matrix(sparse=True) @ state[:, 0]).real for pauli in paulis])
     covariance = images @ images.T - np.outer(images @ state, images @ state)
     shares = hamiltonian.coeffs.real / (shots @ hit)

@@ -36,13 +36,13 @@ class SamplerRunner(Runner):
         self._backend = next((b for s in nested if (b := _backend_of(s)) is not None), None)
         self._stim = next((s for s in nested if isinstance(s, StimSampler)), None)
         if self._stim is not None:
-            self.device = self._stim._device
+            self.device = self._stim.device
         else:
             self.device = Device() if self._backend is None else describe(self._backend)
 
     def identity(self) -> str:
         if self._stim is not None:
-            return self._stim._identity()
+            return self._stim.identity()
         extras = (
             getattr(getattr(s, "options", None), "run_options", None)
             for s in _nested(self._sampler)

@@ -5,35 +5,12 @@ import warnings
 from collections.abc import Set
 from typing import Any
 
-from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
 from ...circuits.device import restrict_target
 from ...core.caching import digest
-
-
-class _TargetOnly(BackendV2):
-    """Carries a target to ``NoiseModel.from_backend``."""
-
-    def __init__(self, target: Target) -> None:
-        super().__init__(name="target only")
-        self._own_target = target
-
-    @property
-    def target(self) -> Target:
-        return self._own_target
-
-    @property
-    def max_circuits(self) -> None:
-        return None
-
-    @classmethod
-    def _default_options(cls) -> Options:
-        return Options()
-
-    def run(self, run_input: Any, **options: Any) -> Any:
-        raise TypeError("This backend only describes a device.")
 
 
 def model_from_target(target: Target, qubits: Set[int]) -> NoiseModel:
@@ -41,7 +18,7 @@ def model_from_target(target: Target, qubits: Set[int]) -> NoiseModel:
     smaller = restrict_target(target, lambda _, where: qubits >= set(where))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="qiskit_aer")  # such as T2 above 2 T1
-        return NoiseModel.from_backend(_TargetOnly(smaller))
+        return NoiseModel.from_backend(AerSimulator(target=smaller))
 
 
 def trimmed_model(model: NoiseModel, qubits: Set[int]) -> NoiseModel:

@@ -21,6 +21,7 @@ from ...circuits.device import COMMON_OPERATIONS, Device
 from ...core.caching import BoundedCache
 from ...core.messages import check_integer
 from ..backends.aer import AerRunner, active_qubits
+from ..runner import JobWithStatus
 from .noise_models import model_digest
 from .stim_noise import PauliNoise
 from .stim_program import StimProgram
@@ -59,7 +60,7 @@ class StimSampler(BaseSamplerV2):
         self._source: AerRunner | None = None
         self._twirled: BoundedCache[PauliNoise] = BoundedCache(8)
         noisy = frozenset(noise_model.noise_instructions if noise_model else ())
-        self._device = Device(COMMON_OPERATIONS - {"initialize"}, noisy=noisy)
+        self.device = Device(COMMON_OPERATIONS - {"initialize"}, noisy=noisy)
 
     @classmethod
     def from_backend(
@@ -71,7 +72,7 @@ class StimSampler(BaseSamplerV2):
         """Simulate a backend's gates and couplings, with its gate noise Pauli-twirled."""
         sampler = cls(None, default_shots, seed)
         sampler._source = AerRunner(backend)
-        sampler._device = sampler._source.device
+        sampler.device = sampler._source.device
         return sampler
 
     @property
@@ -87,7 +88,7 @@ class StimSampler(BaseSamplerV2):
         results = [self._sample(SamplerPub.coerce(pub, shots)) for pub in pubs]
         return _FinishedJob(PrimitiveResult(results, metadata={"version": 2}))
 
-    def _identity(self) -> str:
+    def identity(self) -> str:
         return "stim " + (self._source.identity() if self._source else model_digest(self._model))
 
     def _noise_for(self, pub: SamplerPub) -> PauliNoise:
@@ -100,7 +101,7 @@ class StimSampler(BaseSamplerV2):
         circuit, shots, rng = pub.circuit, pub.shots, self._seed
         values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
         noise = self._noise_for(pub)
-        program = StimProgram(circuit, values, noise, self._device.target)
+        program = StimProgram(circuit, values, noise, self.device.target)
         records = np.zeros((pub.size, shots, len(program.measurements)), bool)
         for (text, rows), seed in zip(
             program.texts(), rng.integers(2**63, size=pub.size), strict=False
@@ -125,7 +126,7 @@ class StimSampler(BaseSamplerV2):
         return SamplerPubResult(DataBin(**registers, shape=pub.shape), metadata=metadata)
 
 
-class _FinishedJob(BasePrimitiveJob):
+class _FinishedJob(JobWithStatus):
     def __init__(self, result: PrimitiveResult) -> None:
         super().__init__(str(uuid.uuid4()))
         self._result = result
@@ -135,18 +136,6 @@ class _FinishedJob(BasePrimitiveJob):
 
     def status(self) -> JobStatus:
         return JobStatus.DONE
-
-    def done(self) -> bool:
-        return True
-
-    def in_final_state(self) -> bool:
-        return True
-
-    def running(self) -> bool:
-        return False
-
-    def cancelled(self) -> bool:
-        return False
 
     def cancel(self) -> bool:
         return False

@@ -36,7 +36,7 @@ def _prefers_hamming(data: ShadowData, size: int) -> bool:
         else True
         for calibration in data.calibrations
         if calibration is not None
-        for record in calibration._records
+        for record in calibration.records
     )
     seldom_twice = size > MAX_QUBITS or data.num_settings < 2 * 3**size
     return seldom_twice and not corrects and why_not_hamming(data, size) is None

@@ -61,10 +61,10 @@ def expectations(
 def warn_of_gaps(data: ShadowData, means: Means, qubits: Sequence[int], width: int) -> None:
     """Warn where the settings are too few to trust. Column ``i`` is the user's ``qubits[i]``."""
     for what, records in [("state", data.records)] + [
-        ("calibration", calibration._records) for calibration in data.calibrations if calibration
+        ("calibration", calibration.records) for calibration in data.calibrations if calibration
     ]:
         count = sum(map(len, records))
-        if count < _FEW_SETTINGS and max(record.shots for record in records) > _MANY_SHOTS:
+        if count < _FEW_SETTINGS and any(r.shots_per_setting > _MANY_SHOTS for r in records):
             warn(
                 f"The {what} has only {count} settings, each of many shots. Their few Pauli frames "
                 "may not average asymmetric noise out, and the std can be far too small. Spread "

@@ -42,7 +42,7 @@ def fidelity(data: ShadowData, target: Target, method: str) -> Estimate:
             raise
         # A target needs all of its supports, and the longest are seldom hit. A fit resolves them.
         try:
-            fitted = {c: c and c._fitted_to_fill_gaps for c in data.calibrations}
+            fitted = {c: c and c.fitted_to_fill_gaps for c in data.calibrations}
         except ValueError:
             raise error from None
         calibrations = tuple(fitted[calibration] for calibration in data.calibrations)
@@ -159,11 +159,11 @@ def _by_support(
     share = 0.5 ** supports.shape[1]
     correction = Correction(data, supports, np.ones(len(supports), bool), debias=1)
     inverse = share / frame_eigenvalues(data.scheme, supports)
-    shots = np.array([[len(record) * record.shots] for record in data.records])
+    shots = np.array([[record.num_shots] for record in data.records])
     effects, values = np.zeros(len(supports)), []
     for index, (record, scale) in enumerate(zip(data.records, correction.scales, strict=True)):
         per_setting, totals = evaluate(index, inverse * scale)
-        weight = record.shots / shots.sum()
+        weight = record.shots_per_setting / shots.sum()
         cancelled = _cancel_gate_noise(record, per_setting, weight, budget)
         # PEC rescales the whole; its signs would only add noise to the split between supports.
         gain = cancelled.sum() / per_setting.sum() if per_setting.sum() else 1

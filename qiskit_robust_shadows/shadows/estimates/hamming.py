@@ -19,7 +19,7 @@ def why_not_hamming(data: ShadowData, size: int) -> str | None:
         return "the shots of one setting share their PEC draw"
     if not (data.scheme.is_local and data.is_uniform):
         return "it needs random one-qubit settings"
-    if min(record.shots for record in data.records) < 2 or data.num_settings < 2:
+    if min(record.shots_per_setting for record in data.records) < 2 or data.num_settings < 2:
         return "it needs at least two settings, with at least two shots each"
     return f"it is limited to {MAX_QUBITS} qubits" if size > MAX_QUBITS else None
 
@@ -54,7 +54,8 @@ class HammingPurities:
             purities = np.empty((len(regions), len(record)))
             for rows in batches(len(record), 2**21 >> size):
                 parities = parity_means(as_integers(record.bits[rows][:, :, list(columns)]), size)
-                squares = (record.shots * parities**2 - 1) / (record.shots - 1) * scale**2
+                own_noise = (1 - parities**2) / (record.shots_per_setting - 1)
+                squares = (parities**2 - own_noise) * scale**2
                 purities[:, rows] = weights @ squares.T
                 self._effects += 2 * weights * squares.sum(axis=0) / data.num_settings
             self._per_setting.append(purities)

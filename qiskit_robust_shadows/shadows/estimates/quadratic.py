@@ -57,7 +57,7 @@ class _Side:
         """Unbiased estimates of each squared mean."""
         means = self.means
         parts = zip(means.records, means.scales, means.moments, strict=True)
-        own = sum((record.shots * scale) ** 2 * moments.yy for record, scale, moments in parts)
+        own = sum((r.shots_per_setting * scale) ** 2 * moments.yy for r, scale, moments in parts)
         return ((means.values * means.total) ** 2 - own) / self.pairs
 
     def deviations(self, rows: slice) -> sparse.csr_array:
@@ -71,7 +71,8 @@ class _Side:
                 seen = tally.sparse()
                 term = indices[seen.term]
                 shift = scale[rows][term] * seen.y - (counted[rows] * values)[term] * seen.h
-                found.append((shift * (record.shots * inflate / total)[term], term, seen.setting))
+                shift *= (record.shots_per_setting * inflate / total)[term]
+                found.append((shift, term, seen.setting))
             shift, term, setting = (np.concatenate(part) for part in zip(*found, strict=True))
             blocks.append(sparse.csr_array((shift, (term, setting)), (len(values), len(record))))
         return sparse.hstack(blocks, format="csr")
@@ -82,7 +83,7 @@ class _Side:
 
     def shares(self) -> Array:
         """Each setting's share of the shots."""
-        shots = np.concatenate([np.full(len(r), r.shots) for r in self.data.records])
+        shots = np.concatenate([np.full(len(r), r.shots_per_setting) for r in self.data.records])
         return shots / shots.sum()
 
     def add_errors(self, budget: ErrorBudget, slope: Array, effect: Array) -> None:
@@ -154,7 +155,7 @@ def overlap(
     first: ShadowData, first_columns: Sequence[int], second: ShadowData, columns: Sequence[int]
 ) -> tuple[float, float]:
     """Return ``tr(ρσ)`` and its standard error, for shadows with no data in common."""
-    keys = [{c._key for c in data.calibrations if c is not None} for data in (first, second)]
+    keys = [{c.key for c in data.calibrations if c is not None} for data in (first, second)]
     debias = 1.5 if keys[0] & keys[1] else 1.0
     left, right = _Side(first, first_columns, debias), _Side(second, columns, debias)
     products = left.means.values * right.means.values

@@ -19,7 +19,7 @@ def lone_variance(form: Form, lone: Array) -> Array:
     """Return what the terms marked ``lone`` add to the variance of each of a form's estimates."""
     record, y = form.record, form.moments.y
     own = scale_columns(form.weights, lone * form.on_y)
-    variance = own.power(2) @ ((1 - y**2) / (record.shots - 1))
+    variance = own.power(2) @ ((1 - y**2) / (record.shots_per_setting - 1))
     mixed = np.flatnonzero((np.diff(own.indptr) > 0) & (np.diff(form.weights.indptr) > 1))
     if len(mixed):
         variance[mixed] = _within_settings(form, lone, mixed)
@@ -32,14 +32,14 @@ def _within_settings(form: Form, lone: Array, rows: Array) -> Array:
     tallies = record.reader.tallies(form.terms[lone])
     hosts = np.unique(np.concatenate([tally.sparse().setting for _, tally in tallies]))
     # Spread over the setting, since its first and second half may have opposite frames.
-    shots = np.linspace(0, record.shots - 1, min(record.shots, _SHOTS_READ)).astype(int)
+    shots = np.unique(np.linspace(0, record.shots_per_setting - 1, _SHOTS_READ).astype(int))
     bits = record.bits[hosts][:, shots].reshape(len(hosts) * len(shots), 1, -1)
     every = replace(form, record=Record(record.settings[np.repeat(hosts, len(shots))], bits))
     others = replace(every, weights=scale_columns(form.weights, ~lone))
 
     def variance(single_shots: Form, block: Array) -> Array:
         values = single_shots.contributions(block).reshape(len(block), len(hosts), -1)
-        return values.var(axis=2, ddof=1).sum(axis=1) / record.shots
+        return values.var(axis=2, ddof=1).sum(axis=1) / record.shots_per_setting
 
     blocks = [rows[block] for block in batches(len(rows), 16)]
     return np.concatenate([variance(every, block) - variance(others, block) for block in blocks])
@@ -55,8 +55,8 @@ def _frame_scatter(record: Record, terms: Array, squared_means: Array) -> Array:
     singles = np.kron(np.eye(width, dtype=np.uint8), np.array([[1], [2], [3]], np.uint8))
     moments = record.reader.moments(singles)
     between = moments.yy - divide(moments.y**2, moments.h)
-    freedom = np.maximum(moments.h - 1, 0)
-    within = freedom * divide(moments.h - moments.yy, moments.h) / (record.shots - 1)
-    excess = divide((between - within).reshape(width, 3).sum(1), freedom.reshape(width, 3).sum(1))
+    degrees = np.maximum(moments.h - 1, 0)
+    within = degrees * divide(moments.h - moments.yy, moments.h) / (record.shots_per_setting - 1)
+    excess = divide((between - within).reshape(width, 3).sum(1), degrees.reshape(width, 3).sum(1))
     # One qubit's offset is scaled by the mean of the rest of the term, guessed as for a product.
     return np.maximum(supports @ excess, 0) * squared_means ** ((weight - 1) / weight)

@@ -65,13 +65,14 @@ class Means:
         self.squared_weights = np.zeros(len(terms))
         for index, record in enumerate(records):
             moments, counted, rates = self.moments[index], self.counted[index], self._rates[index]
-            self.weights[index] = record.shots * (moments.h * counted + len(record) * rates)
+            hit_shots = record.shots_per_setting * moments.h
+            self.weights[index] = hit_shots * counted + record.num_shots * rates
             squares = moments.hh * counted + len(record) * rates**2
-            self.squared_weights += record.shots**2 * squares
+            self.squared_weights += record.shots_per_setting**2 * squares
         self.total = self.weights.sum(axis=0)
 
     def _pooled(self, per_record: Sequence[Array]) -> Array:
-        shots = np.array([record.shots for record in self.records], float)
+        shots = np.array([record.shots_per_setting for record in self.records], float)
         return shots @ np.array(per_record)
 
     @cached_property
@@ -115,7 +116,8 @@ class Means:
     def hit_settings(self) -> Array:
         """How many settings of equal weight would be worth as much as those that hit each term."""
         parts = zip(self.records, self.moments, strict=True)
-        return divide(self.hit_shots**2, np.sum([r.shots**2 * m.hh for r, m in parts], axis=0))
+        squares = np.sum([r.shots_per_setting**2 * m.hh for r, m in parts], axis=0)
+        return divide(self.hit_shots**2, squares)
 
     @cached_property
     def floors(self) -> Array:
@@ -131,8 +133,8 @@ class Means:
         floors *= divide(self.hit_shots, self.total) ** 2
         # Without counting hits, their number scatters by a known amount, even where none came.
         luck = sum(
-            record.settings.is_clifford * len(record) * record.shots**2 * rates * (1 - rates)
-            for record, rates in zip(self.records, self._rates, strict=True)
+            r.settings.is_clifford * r.num_shots * r.shots_per_setting * rates * (1 - rates)
+            for r, rates in zip(self.records, self._rates, strict=True)
         )
         return floors + 0.5 * divide(luck * (self.mean_scale * self._hit_means) ** 2, self.total**2)
 
@@ -161,7 +163,7 @@ class Means:
         inflate = np.where(enough, np.sqrt(divide(settings, settings - 1)), 1)
         forms = []
         for index, record in enumerate(self.records):
-            unit = divide(record.shots * inflate, self.total)
+            unit = divide(record.shots_per_setting * inflate, self.total)
             centre = unit * self.values * enough
             on_h, offset = centre * self.counted[index], centre * self._rates[index]
             on_y = unit * self.scales[index]
@@ -181,7 +183,7 @@ class Means:
         for form, counted in zip(self.forms(weights), self.counted, strict=True):
             record = form.record
             lone = counted & (self.hits == 1) & (form.moments.h == 1)
-            if lone.any() and record.shots > 1 and record.has_plain_parities:
+            if lone.any() and record.shots_per_setting > 1 and record.has_plain_parities:
                 budget.extras[source] += lone_variance(form, lone)
                 form = replace(form, weights=scale_columns(weights, ~lone))
             budget.add_form(source, form)
@@ -192,7 +194,7 @@ class Means:
             insertions = record.insertions
             if insertions is None or not insertions.circuit.is_uncertain:
                 continue
-            scaled = scale_columns(weights, divide(record.shots * scale, self.total))
+            scaled = scale_columns(weights, divide(record.shots_per_setting * scale, self.total))
             for rows in batches(len(self.terms), insertions.batch_size):
                 terms = self.terms[rows]
                 y = np.zeros((len(terms), len(record)))

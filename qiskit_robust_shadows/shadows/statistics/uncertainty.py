@@ -71,7 +71,7 @@ class Form:
         if not (large and self.record.has_plain_parities):
             return (self.contributions(rows) ** 2).sum(axis=1)
         # A term with few hits, or few outcomes of the rarer sign, could be missed by the sample.
-        rarer = (self.moments.h - abs(self.moments.y)) / 2 * self.record.shots
+        rarer = (self.moments.h - abs(self.moments.y)) / 2 * self.record.shots_per_setting
         common = np.minimum(rarer, self.moments.h) >= _WELL_MEASURED
         rare = ~common & (self.term_variances() > 0)
         exact = replace(self, weights=scale_columns(self.weights, rare)).contributions(rows)

@@ -1,0 +1,1 @@
+"""Pure functions from measured statistics to the next round's sizes. See ``docs/method.md``."""

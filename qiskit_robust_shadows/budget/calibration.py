@@ -1,0 +1,73 @@
+"""The settings and shots of a calibration."""
+
+import math
+from collections.abc import Sequence
+
+from ..ensembles.settings import Scheme
+from ..options import ShadowOptions
+from .coverage import LEAST_SETTINGS, WANTED_SETTINGS
+from .status import CalibrationStatus, RoundSize, StateStatus
+
+#: Settings that keep a shadow or a calibration useful for questions that are not known yet.
+OPEN_ENDED_SETTINGS = 4000
+#: Fewer shots could miss a readout error of 1% altogether.
+LEAST_CALIBRATION_SHOTS = 512
+#: An addition of fewer settings is not worth a pub.
+LEAST_ADDED_SETTINGS = 16
+# With this many hits, an attenuation of 0.4 stands four standard errors from 0.
+_HITS_TO_RESOLVE = 100
+# On the all-zeros state the frames' scatter passes the shot noise from about this K on.
+_PAIR_FROM_SHOTS = 8
+# A calibration taken by hand knows an attenuation to about 0.002.
+_STANDALONE_SHOTS = 2**15
+# Its K: entangling settings differ more, and a global Clifford is a circuit of its own.
+_STANDALONE_LOCAL, _STANDALONE_ENTANGLING, _GLOBAL_SHARE = 32, 4, 1 / 8
+
+
+def least_calibration_settings(scheme: Scheme, states: Sequence[StateStatus]) -> int:
+    """Enough settings to hit each support that these states are known to need."""
+    if not scheme.chain:
+        return LEAST_SETTINGS if scheme.is_local else WANTED_SETTINGS
+    needs = [s.coverage.settings_for_hits(_HITS_TO_RESOLVE) or OPEN_ENDED_SETTINGS for s in states]
+    return max(WANTED_SETTINGS, *needs)
+
+
+def calibration_size(
+    calibration: CalibrationStatus,
+    shots: float,
+    least_settings: int,
+    shots_per_row: int,
+    options: ShadowOptions,
+    ceiling: float = math.inf,
+) -> RoundSize | None:
+    """What brings a calibration to ``shots`` and ``least_settings``, adding at most ``ceiling``.
+
+    It takes the data's ``shots_per_row``, to share their job, unless the options say otherwise.
+    """
+    shots_per_row = options.calibration_shots_per_setting or shots_per_row
+    if options.calibration_settings is not None and not calibration.num_shots:
+        return RoundSize(options.calibration_settings, shots_per_row)
+    can_pair = options.calibration_shots_per_setting is None and calibration.scheme.is_local
+    frames = 2 if can_pair and shots_per_row >= _PAIR_FROM_SHOTS else 1
+    shots_per_setting = frames * shots_per_row
+    lacking = max(
+        (shots - calibration.num_shots) / shots_per_setting,
+        least_settings / frames - calibration.num_settings,
+    )
+    if lacking <= 0 or not calibration.can_grow:
+        return None
+    settings = int(min(max(math.ceil(lacking), LEAST_ADDED_SETTINGS), ceiling / shots_per_setting))
+    if settings:
+        return RoundSize(settings, shots_per_setting, frames)
+    return None if calibration.num_shots else RoundSize(1, shots_per_row)
+
+
+def standalone_size(calibration: CalibrationStatus, options: ShadowOptions) -> RoundSize:
+    """The size of a calibration that is taken for no state in particular."""
+    scheme = calibration.scheme
+    shots = _STANDALONE_SHOTS * (_GLOBAL_SHARE if scheme.blocks else 1)
+    local = options.shots_per_setting or _STANDALONE_LOCAL
+    shots_per_row = local if scheme.is_local else _STANDALONE_ENTANGLING
+    size = calibration_size(calibration, shots, WANTED_SETTINGS, shots_per_row, options)
+    assert size is not None
+    return size

@@ -1,0 +1,1 @@
+"""One call of a primitive, and what is kept between calls. Start at ``loop.py``."""

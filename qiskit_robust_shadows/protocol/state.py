@@ -1,0 +1,50 @@
+"""One circuit at one parameter set, and what is asked of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..circuits.compiling import Compiled
+from ..circuits.experiment import FixedState
+from ..circuits.template import Measurement
+from ..circuits.twirling import LayeredCircuit
+from ..core.arrays import Array
+from ..core.observables import PauliSums
+from ..ensembles.base import Ensemble
+from ..shadows.register import Register
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A state to measure. It never changes.
+
+    Attributes:
+        preparation: The bound circuit, or with PEC that circuit in layers.
+        sums: The observables, on the measured columns.
+        precisions: The standard error wanted for each. Infinite where none is.
+        shots: For the sampler, the shots asked for.
+    """
+
+    compiled: Compiled
+    values: Array
+    preparation: FixedState | LayeredCircuit
+    ensemble: Ensemble
+    measurement: Measurement
+    register: Register
+    sums: PauliSums
+    precisions: Array
+    shots: int | None = None
+
+    @property
+    def layered(self) -> LayeredCircuit | None:
+        return self.preparation if isinstance(self.preparation, LayeredCircuit) else None
+
+    @cached_property
+    def importance(self) -> sparse.csr_array:
+        """Each (observable, term) coefficient over the precision wanted, squared."""
+        finite = np.isfinite(self.precisions)
+        loosest = self.precisions[finite].max() if finite.any() else 1.0
+        scale = np.where(finite, self.precisions, loosest)
+        return (self.sums.coefficients / scale[:, None]).power(2).tocsr()
