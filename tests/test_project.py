@@ -1,8 +1,10 @@
 """The code in the manual runs, and the package is laid out as the manual says."""
 
 import ast
+import pkgutil
 import re
 from dataclasses import fields
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import matplotlib
@@ -13,13 +15,18 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_robust_shadows import ShadowOptions
 
 ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "qiskit_robust_shadows"
 ORDER = [
     "core",
     "ensembles",
-    "execution",
-    "pec",
+    "noise",
     "shadows",
     "planning",
+    "options",
+    "budget",
+    "circuits",
+    "execution",
+    "protocol",
     "primitives",
     "visualization",
 ]
@@ -54,16 +61,75 @@ def test_every_option_is_documented():
     assert documented == [field.name for field in fields(ShadowOptions)]
 
 
+def modules():
+    """The syntax tree of each module, by its path within the package."""
+    paths = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
+    return {
+        path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
+        for path in paths
+    }
+
+
+def import_graph():
+    """What each module imports, even inside a function or only for type checking."""
+    trees = modules()
+    graph = {name: set() for name in trees}
+    for name, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = name[: -node.level] + tuple(filter(None, (node.module or "").split(".")))
+                named = {(*source, alias.name) for alias in node.names}
+                graph[name] |= trees.keys() & {source, (*source, "__init__"), *named}
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                assert PACKAGE.name not in ast.unparse(node), name
+    return graph
+
+
 def test_imports_run_one_way():
-    package = ROOT / "qiskit_robust_shadows"
-    for path in package.glob("*/**/*.py"):
-        folder, *rest = path.relative_to(package).parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level > len(rest):
-                imported = node.module.split(".")[0]
-                assert ORDER.index(imported) < ORDER.index(folder), path
-                if folder == "shadows":
-                    assert imported != "execution" and node.module not in (
-                        "pec.twirling",
-                        "pec.learning",
-                    ), path
+    for name, imported in import_graph().items():
+        assert all(ORDER.index(other[0]) <= ORDER.index(name[0]) for other in imported), name
+
+
+def test_no_imports_form_a_circle_and_shadows_reach_no_backend():
+    graph, reached = import_graph(), {}
+    for name in TopologicalSorter(graph).static_order():  # raises on a circle
+        reached[name] = graph[name].union(*(reached[other] for other in graph[name]))
+    assert ("execution", "executor") in reached["primitives", "estimator"]
+    for name, others in reached.items():
+        if name[0] in ("shadows", "noise", "budget"):
+            assert not {other[0] for other in others} & {"circuits", "execution"}, name
+
+
+def test_no_module_uses_the_private_names_of_another():
+    trees = modules()
+
+    def defined_in(tree):
+        stored = [n for n in ast.walk(tree) if isinstance(getattr(n, "ctx", None), ast.Store)]
+        functions = [n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef | ast.ClassDef)]
+        return {getattr(n, "attr", getattr(n, "id", "")) for n in stored} | {
+            f.name for f in functions
+        }
+
+    private = {n for tree in trees.values() for n in defined_in(tree) if re.match("_[^_]", n)}
+    for name, tree in trees.items():
+        used = {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)} | {
+            node.attr
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"
+        }
+        assert not used & private - defined_in(tree), name
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "ensembles.base.RandomEnsemble",
+        "ensembles.settings.Scheme",
+        "ensembles.settings.Settings",
+        "primitives.job.ShadowJob",
+        "primitives.results.ShadowPubResult",
+        "shadows.expectation.DensityMatrixEstimate",
+    ],
+)
+def test_released_import_paths_work(path):
+    assert isinstance(pkgutil.resolve_name(f"{PACKAGE.name}.{path}"), type)

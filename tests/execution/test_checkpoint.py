@@ -1,8 +1,10 @@
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from qiskit_aer.primitives import SamplerV2
@@ -14,6 +16,8 @@ from qiskit_robust_shadows.execution.checkpoint import Checkpoint
 from ..support.cases import assert_within, estimate, fixed, ghz, readout_noise
 from ..support.samplers import Recorder
 from ..support.service import Service
+
+FIXTURES = Path(__file__).parent.parent / "fixtures" / "version_1"
 
 
 def script(folder, moment=None):
@@ -64,6 +68,15 @@ def test_finished_work_is_read_back(tmp_path, options):
     again = estimate(recorder, ghz(2), "XX", precision=0.05, checkpoint=tmp_path, **options)
     assert not recorder.jobs
     assert (again.data.evs, again.metadata) == (first.data.evs, first.metadata)
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint", tmp_path / "checkpoint")
+    recorder = Recorder(StimSampler(readout_noise()))
+    options = fixed(40, 8, seed=None, checkpoint=folder)
+    result = estimate(recorder, ghz(2), {"XX": 1, "IZ": 0.5}, **options)
+    assert not recorder.jobs
+    assert result.data.evs == pytest.approx(0.9367074465)
 
 
 def test_other_work_is_never_mixed_in(tmp_path):

@@ -30,7 +30,7 @@ def test_low_ranks_describe_the_frame_within_statistical_error(depth, rank):
     fitted = direct.fit_tensor_train(rank)
     assert max(fitted.ranks) <= rank
     supports = np.array(list(product([False, True], repeat=8))[1:])
-    first, second = (c._attenuations(supports, "hits", 1) for c in (direct, fitted))
+    first, second = (c.look_up(supports, "hits", 1) for c in (direct, fitted))
     scores = (first.values - second.values) / np.sqrt(first.variances)
     assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.3
     assert second.variances[-1] < first.variances[-1] / 2
