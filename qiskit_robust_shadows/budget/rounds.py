@@ -25,8 +25,8 @@ MAX_ROUNDS = 6
 _SIGMAS = (2.1, 0.5, 3.5)
 # A pilot takes at most this share of max_shots, and so does its calibration.
 _PILOT_ROOM = 0.25
-# A pilot repeats its settings to show how far that pays, with at most a share of the blind shots.
-_PILOT_SHOTS_PER_SETTING, _PILOT_SHARE = 8, 1 / 16
+# A pilot takes twice the K that its shots suggest, to show how far repeating a setting pays.
+_PILOT_REPEATS = 2
 # From a pilot, the learned noise's part is mostly its own error, so the main round caps it.
 _NOISE_FROM_PILOT = 0.5
 # Adding to a calibration from an earlier call must halve the cost, or a loop would keep adding.
@@ -37,8 +37,6 @@ _UNRESOLVED_GROWTH, _UNRESOLVED_ROUNDS = 8, 2
 _PAIR_FROM_SHOTS = 32
 # Where max_shots binds, only shots count, and repeating settings may add just this much variance.
 _INFLATION_AT_CEILING = 0.25
-# Until the shots grow by this factor K does not rise, since A is known only at the K so far.
-_TOP_UP_GROWTH = 4
 
 
 def next_round(states: Sequence[StateStatus], options: ShadowOptions, number: int) -> Round:
@@ -120,27 +118,19 @@ def row_shots(totals: dict[StateStatus, float], options: ShadowOptions) -> tuple
     """
     if options.shots_per_setting is not None:
         return options.shots_per_setting, 1
-    planned = sum(total if s.variance else _pilot_shots(s, total) for s, total in totals.items())
+    planned = sum(total * (1 if s.variance else _PILOT_REPEATS) for s, total in totals.items())
     limits = [planned / sum(state.coverage.wanted_settings for state in totals)]
     limits += [options.max_shots / 2 / state.coverage.least_settings for state in totals]
     known = {state: state.variance for state in totals if state.variance}
     # The average, since among many states some show scatter by chance.
     scatter = sum(v.setting_scatter * totals[s] for s, v in known.items()) / sum(totals.values())
     limits.append(best_shots_per_setting(scatter, options.setting_cost))
-    if known and sum(totals.values()) < _TOP_UP_GROWTH * sum(s.num_shots for s in totals):
-        limits.append(max(variance.shots_per_setting for variance in known.values()))
     for state, variance in known.items():
         if totals[state] * variance.inflation(state.max_shots_per_setting) > options.max_shots:
             limits.append(_INFLATION_AT_CEILING / max(variance.setting_scatter, 1e-9))
     paired = min(limits) >= _PAIR_FROM_SHOTS and all(state.can_pair_frames for state in totals)
     frames, most = 1 + paired, min(state.max_shots_per_setting for state in totals)
     return max(1, min(int(min(limits) / frames), most)), frames
-
-
-def _pilot_shots(state: StateStatus, least: float) -> float:
-    coverage = state.coverage
-    repeated = _PILOT_SHOTS_PER_SETTING * coverage.wanted_settings
-    return max(2 * least, min(repeated, _PILOT_SHARE * coverage.blind_shots))
 
 
 def _settings_to_add(state: StateStatus, total: float, shots_per_setting: int, room: int) -> int:

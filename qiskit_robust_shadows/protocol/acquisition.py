@@ -25,9 +25,6 @@ from ..shadows.record import Record
 from ..shadows.shadow import ClassicalShadow
 from .state import State
 
-# Settings with this many times the shots outweigh the earlier ones, so the design starts afresh.
-_RESTART_FROM = 1.5
-
 
 class Acquisition(ABC):
     """Something to measure, and what has been spent on it in this call."""
@@ -163,11 +160,6 @@ class StateAcquisition(Acquisition):
         self, size: RoundSize, rng: np.random.Generator
     ) -> tuple[Preparation, Settings, Insertions | None]:
         count, preparation = size.num_settings, self.state.preparation
-        if (
-            self.records
-            and size.shots_per_setting > _RESTART_FROM * self.records[-1].shots_per_setting
-        ):
-            self._position = 0
         settings = self.plan.draw(self._position, count, rng)
         self._position += count
         if isinstance(preparation, FixedState):

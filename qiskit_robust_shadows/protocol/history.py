@@ -21,8 +21,6 @@ from .state import State
 _CALLS_KEPT = 3
 # Designing takes time, so a loop does it again only to bring the variance below this factor.
 _WORTH_REDESIGNING = 0.75
-# After a pilot it must pay for the pilot, and for this much that the gain may be overrated by.
-_GAIN_OVERRATED = 0.05
 # The costs of a sweep's first states stand for all, since each takes a pass over its data.
 _STATES_READ = 4
 
@@ -52,7 +50,7 @@ class History:
         self._learn_costs(list(pilots))
         needed = sum(min(variance.state.max(), max_shots) for variance in pilots.values())
         spent = sum(acquisition.spent_shots for acquisition in pilots)
-        gain = self._redesign(1 - _GAIN_OVERRATED - spent / max(needed, 1))
+        gain = self._redesign(1 - spent / max(needed, 1))
         for acquisition, variance in pilots.items() if gain < 1 else ():
             acquisition.aim(self._plan, replace(variance, state=variance.state * gain))
 
