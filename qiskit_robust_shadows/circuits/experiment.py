@@ -56,6 +56,19 @@ class FixedState(Preparation):
 ALL_ZEROS = FixedState("all zeros", QuantumCircuit)
 
 
+class Pub(NamedTuple):
+    """A preparation, the measurement layer that follows it, and the parameters of both."""
+
+    preparation: Preparation
+    measurement: Measurement
+    layer: QuantumCircuit
+    values: Array
+
+    def joined(self) -> tuple[QuantumCircuit, Array]:
+        """The pub as Qiskit's samplers take it."""
+        return self.measurement.join(self.preparation.circuit, self.layer), self.values
+
+
 class Size(NamedTuple):
     """An experiment's rows, the shots of each, and the numbers sent for each."""
 
@@ -102,13 +115,11 @@ class Experiment:
             self.preparation.key, qubits, settings.scheme, settings.gates, settings.active
         )
 
-    def circuits(self, rows: slice) -> list[QuantumCircuit]:
-        """The one template, or else a circuit for each of these rows."""
-        prefix = self.preparation.circuit
+    def layers(self, rows: slice) -> list[QuantumCircuit]:
+        """The one template of the measurement, or else a circuit for each of these rows."""
         if self.is_one_template:
-            return [self.measurement.template(prefix)]
-        lead = self.preparation.last_gates(rows)
-        return self.measurement.circuits(prefix, self.settings[rows], lead)
+            return [self.measurement.layer]
+        return self.measurement.layers(self.settings[rows], self.preparation.last_gates(rows))
 
     def values(self, rows: slice) -> Array:
         """The parameters of these rows."""

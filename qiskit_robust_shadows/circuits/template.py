@@ -35,10 +35,6 @@ class Measurement:
         self.device, self.scheme, self.qubits = device, scheme, tuple(qubits)
         self._width = device.width_for(qubits)
 
-    def template(self, prefix: QuantumCircuit) -> QuantumCircuit:
-        """One circuit for all settings whose slots are all active."""
-        return self._join(prefix, self._layer)
-
     def values(self, settings: Settings, lead: Array | None) -> Array:
         """The template's parameters. ``lead`` holds gates to merge in before the first layer."""
         width = self.scheme.num_qubits
@@ -54,9 +50,7 @@ class Measurement:
             angles[:, :width] = cliffords.euler_angles(first @ lead)
         return angles.reshape(len(settings), -1)
 
-    def circuits(
-        self, prefix: QuantumCircuit, settings: Settings, lead: Array | None
-    ) -> list[QuantumCircuit]:
+    def layers(self, settings: Settings, lead: Array | None) -> list[QuantumCircuit]:
         """One circuit for each setting, for settings that differ in their two-qubit gates."""
         assert settings.active is not None
         first = settings.unitaries(slice(self.scheme.num_qubits))
@@ -67,7 +61,7 @@ class Measurement:
             for qubit, triple in zip(self.qubits, row, strict=True):
                 append_euler(layer, qubit, *triple)
             self._writer.write(layer, gates.tolist(), active.tolist())
-            circuits.append(self._join(prefix, self._measured(layer)))
+            circuits.append(self._measured(layer))
         return circuits
 
     @cached_property
@@ -95,7 +89,8 @@ class Measurement:
         return dressing
 
     @cached_property
-    def _layer(self) -> QuantumCircuit:
+    def layer(self) -> QuantumCircuit:
+        """The measurement alone, for all settings whose slots are all active."""
         layer = self._empty()
         angles = iter(ParameterVector("measure", 3 * self.scheme.num_gates))
         for qubit in self.qubits:
@@ -117,7 +112,7 @@ class Measurement:
         layer.measure(self.qubits, range(len(self.qubits)))
         return self.device.translate(layer)
 
-    def _join(self, prefix: QuantumCircuit, layer: QuantumCircuit) -> QuantumCircuit:
+    def join(self, prefix: QuantumCircuit, layer: QuantumCircuit) -> QuantumCircuit:
         if not prefix.data:
             return layer
         circuit = prefix.copy("shadow")

@@ -19,7 +19,7 @@ from ..core.messages import ShadowJobError
 from .checkpoint import Checkpoint
 from .packing import JobContents, pack
 from .progress import Progress
-from .runner import Request, Runner, Submitted, bits_of
+from .runner import CannotSimulateError, Request, Runner, Submitted, bits_of
 
 Result = TypeVar("Result")
 logger = logging.getLogger(__name__)
@@ -106,6 +106,8 @@ class Executor:
                     self._finish(contents, name, job)
                 except Exception as error:
                     self.control.check()
+                    if isinstance(error, CannotSimulateError):
+                        raise
                     failures.append((f"Job {job.job_id} gave no usable result", error))
         if failures:
             raise self._failure(*failures[0]) from failures[0][1]

@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
 
-from ..circuits.experiment import Experiment, Size
+from ..circuits.experiment import Experiment, Pub, Size
 from ..core.arrays import Array
-
-Pub: TypeAlias = tuple[QuantumCircuit, Array]
 
 #: Numbers sent in one job. At eight bytes each, this keeps a request near 30 MB.
 MAX_PAYLOAD = 4_000_000
@@ -82,13 +80,12 @@ class JobContents:
         pubs: list[Pub] = []
         for group in self._groups:
             values = np.concatenate([experiment.values(piece.rows) for experiment, piece in group])
-            if group[0][0].is_one_template:
-                pubs.append((group[0][0].circuits(group[0][1].rows)[0], values))
+            first = group[0][0]
+            if first.is_one_template:
+                layers, rows = [first.measurement.layer], [values]
             else:
-                circuits = [
-                    c for experiment, piece in group for c in experiment.circuits(piece.rows)
-                ]
-                pubs += zip(circuits, values, strict=True)
+                layers, rows = [c for e, piece in group for c in e.layers(piece.rows)], list(values)
+            pubs += map(partial(Pub, first.preparation, first.measurement), layers, rows)
         return pubs
 
     def split(self, replies: Sequence[Array]) -> list[Array]:

@@ -12,12 +12,16 @@ from qiskit.primitives import BasePrimitiveJob
 from qiskit.providers import JobStatus
 
 from ..circuits.device import Device
+from ..circuits.experiment import Pub
 from ..circuits.template import REGISTER
 from ..core.arrays import Array
-from .packing import Pub
 
 # Aer seeds row i with seed + 2113 i and steps by one a shot, so longer rows would share shots.
 AER_ROW_SHOTS = 2048
+
+
+class CannotSimulateError(ValueError):
+    """A simulator cannot run a circuit, so that no second attempt would help."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,9 @@ class Request:
     seed: int
     repeatable: bool
     tick: Callable[[int], None]
+
+    def joined_pubs(self) -> list[tuple[QuantumCircuit, Array]]:
+        return [pub.joined() for pub in self.pubs()]
 
 
 class JobWithStatus(BasePrimitiveJob):
@@ -144,5 +151,5 @@ class Runner(ABC):
         return None
 
     def ready(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        """Return what to run for a bound circuit: itself, or a cheaper way to the same state."""
+        """Return what to run for a bound circuit, or refuse it."""
         return circuit

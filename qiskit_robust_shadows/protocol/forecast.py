@@ -154,7 +154,8 @@ def _seconds(device: Device, entries: Sequence[tuple[Experiment, Size]]) -> floa
         key = id(experiment.preparation.circuit), id(experiment.measurement)
         if key not in durations:
             try:
-                (circuit,) = experiment.circuits(slice(0, 1))
+                (layer,) = experiment.layers(slice(0, 1))
+                circuit = experiment.measurement.join(experiment.preparation.circuit, layer)
                 durations[key] = circuit.estimate_duration(device.target)
             except QiskitError:
                 return None

@@ -99,10 +99,10 @@ def test_the_device_runs_the_drawn_unitary(fake, ensemble, qubits):
     settings = ensemble.draw(scheme, 4, np.random.default_rng(2))
     measurement = Measurement(device, scheme, qubits)
     if settings.active is None:
-        template = measurement.template(QuantumCircuit())
+        template = measurement.layer
         circuits = [template.assign_parameters(row) for row in measurement.values(settings, None)]
     else:
-        circuits = measurement.circuits(QuantumCircuit(), settings, None)
+        circuits = measurement.layers(settings, None)
     for row, circuit in enumerate(circuits):
         small = QuantumCircuit(4)
         for item in circuit.data[: -len(qubits) - 1]:

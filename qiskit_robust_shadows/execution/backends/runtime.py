@@ -1,7 +1,6 @@
 """Runs through IBM Runtime's ``Sampler``. Only this file imports ``qiskit_ibm_runtime``."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,28 +11,25 @@ from qiskit_ibm_runtime import Batch, IBMBackend, Sampler, Session
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ...core.caching import digest
-from ..packing import Pub
 from ..runner import LazyJob, Request, Runner, SamplerJob, Submitted
-from .aer import AerRunner, active_qubits, describe, identify
+from .aer import AerRunner, describe, identify
 from .samplers import fetch_from
-
-# Local mode rebuilds the whole device's noise for every job, which takes seconds above this size.
-_LARGE_DEVICE = 16
 
 
 def runner_for(mode: Any) -> Runner | None:
     """The runner for anything that Runtime should handle, or None for all else."""
     if isinstance(mode, Sampler):
-        return RuntimeRunner(mode, configured=True)
+        return RuntimeRunner(mode)
     if isinstance(mode, Session | Batch | IBMBackend):
-        return RuntimeRunner(Sampler(mode=mode), configured=False)
-    if isinstance(mode, FakeBackendV2) and getattr(mode.run, "__func__", None) is FakeBackendV2.run:
+        return _plain_runner(Sampler(mode=mode))
+    if _is_plain_fake(mode):
         return AerRunner(mode)
     if mode is None:
         try:
-            return RuntimeRunner(Sampler(), configured=False)
+            sampler = Sampler()
         except ValueError:
             return None  # no session is open
+        return _plain_runner(sampler)
     if type(mode).__module__.startswith("qiskit_ibm_runtime") and not isinstance(mode, BackendV2):
         raise TypeError(
             f"{type(mode).__name__} from {type(mode).__module__} cannot be the mode. Give a "
@@ -42,10 +38,24 @@ def runner_for(mode: Any) -> Runner | None:
     return None
 
 
+def _is_plain_fake(backend: Any) -> bool:
+    return (
+        isinstance(backend, FakeBackendV2)
+        and getattr(backend.run, "__func__", None) is FakeBackendV2.run
+    )
+
+
+def _plain_runner(sampler: Sampler) -> Runner:
+    """A local session adds nothing to its simulator, so that is used directly."""
+    backend = sampler.backend()
+    local = _is_plain_fake(backend) or isinstance(backend, AerSimulator)
+    return AerRunner(backend) if local else RuntimeRunner(sampler)
+
+
 class RuntimeRunner(Runner):
     """Every job goes through one ``Sampler``, so calibration and data share its options."""
 
-    def __init__(self, sampler: Sampler, *, configured: bool) -> None:
+    def __init__(self, sampler: Sampler) -> None:
         self._sampler, self._backend = sampler, sampler.backend()
         self._is_local = not isinstance(self._backend, IBMBackend)
         self.device = describe(self._backend)
@@ -53,11 +63,6 @@ class RuntimeRunner(Runner):
         self.in_session = self.is_remote and sampler.mode is not None
         if not self._is_local:
             self.max_row_shots = getattr(self._backend, "max_shots", None) or 10**7
-        stand_in = self._is_local and not configured and self._backend.num_qubits > _LARGE_DEVICE
-        fake = isinstance(self._backend, FakeBackendV2 | AerSimulator)
-        self._trimmer = (
-            AerRunner(self._backend) if stand_in and fake and self.device.target else None
-        )
         self.check()
 
     def check(self) -> None:
@@ -93,32 +98,21 @@ class RuntimeRunner(Runner):
 
     def submit(self, request: Request) -> Submitted:
         seeded = request.repeatable or self._sampler.options.simulator.seed_simulator is not None
-        if self._is_local and (seeded or self._trimmer):
-            return LazyJob(lambda: self._simulate(request, seeded))
-        return SamplerJob(self._sampler.run(request.pubs(), shots=request.shots))
+        if self._is_local and seeded:
+            return LazyJob(lambda: self._simulate(request))
+        return SamplerJob(self._sampler.run(request.joined_pubs(), shots=request.shots))
 
     def fetch(self, job_id: str) -> Submitted | None:
         return None if self._is_local else fetch_from(self._backend.service, job_id)
 
-    def _simulate(self, request: Request, seeded: bool) -> list[Any]:
-        pubs = request.pubs()
-        sampler = self._local_sampler(pubs)
+    def _simulate(self, request: Request) -> list[Any]:
+        sampler = copy.copy(self._sampler)
+        sampler.options = copy.deepcopy(self._sampler.options)
         seeds = np.random.default_rng(request.seed)
         results: list[Any] = []
         # Local mode starts every pub from the same seed, so each needs a job of its own.
-        for part in ([pub] for pub in pubs) if seeded else [pubs]:
-            sampler.options.simulator.seed_simulator = (
-                int(seeds.integers(2**48)) if seeded else None
-            )
-            results += sampler.run(part, shots=request.shots).result()
+        for pub in request.joined_pubs():
+            sampler.options.simulator.seed_simulator = int(seeds.integers(2**48))
+            results += sampler.run([pub], shots=request.shots).result()
             request.tick(0)
         return results
-
-    def _local_sampler(self, pubs: Sequence[Pub]) -> Sampler:
-        options = copy.deepcopy(self._sampler.options)
-        if self._trimmer is None:
-            sampler = copy.copy(self._sampler)
-            sampler.options = options
-            return sampler
-        noise = self._trimmer.noise_on(active_qubits(circuit for circuit, _ in pubs))
-        return Sampler(mode=AerSimulator(noise_model=noise), options=options)

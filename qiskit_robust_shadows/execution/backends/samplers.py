@@ -54,7 +54,7 @@ class SamplerRunner(Runner):
         return digest(name, models)
 
     def submit(self, request: Request) -> Submitted:
-        pubs = request.pubs()
+        pubs = request.joined_pubs()
         with _reseeded(self._sampler, request.seed) as sampler:
             return SamplerJob(sampler.run(pubs, shots=request.shots))
 

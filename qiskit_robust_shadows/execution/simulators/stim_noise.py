@@ -3,15 +3,20 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Reset
+from qiskit.circuit import CircuitInstruction, Reset
 from qiskit.circuit.library import PauliGate, UnitaryGate, get_standard_gate_name_mapping
-from qiskit.quantum_info import Chi, Kraus, SuperOp
+from qiskit.quantum_info import Kraus, SuperOp
 from qiskit_aer.noise import NoiseModel
 
 from ...core.arrays import Array
+from ...core.cliffords import ANTICOMMUTE, LETTERS
+from ...core.pauli_basis import all_letters
+from .gate_noise import Channel, GateNoise
 
 
 @dataclass(frozen=True)
@@ -21,34 +26,42 @@ class PauliChannel:
     probabilities: dict[str, float]
 
     @classmethod
-    def of(cls, channel: Any, name: str, *, twirl: bool) -> "PauliChannel":
-        """Read any quantum channel. With ``twirl``, drop whatever is not Pauli noise."""
-        process = Chi(channel).data
-        size = round(np.log2(len(process)) / 2)
-        weights = process.diagonal().real / 2**size
-        if not twirl and abs(process / 2**size - np.diag(weights)).max() > 1e-9:
+    def of(cls, superop: Array, name: str) -> "PauliChannel":
+        """Read a channel that must be Pauli noise."""
+        channel = Channel.of_superop(superop)
+        if abs(channel.transfer - np.diag(channel.transfer.diagonal())).max() > 1e-9:
             raise ValueError(
                 f"The noise on {name!r} is not Pauli noise, which is all that Stim simulates. "
                 "Use Aer, or StimSampler.from_backend for a Pauli-twirled device."
             )
-        labels = ["".join("IXYZ"[i >> 2 * q & 3] for q in range(size)) for i in range(4**size)]
-        return cls(dict(zip(labels, weights.tolist(), strict=True)))
+        return twirled(channel)
 
-    @property
+    @cached_property
     def commutes_with_cliffords(self) -> bool:
         """Whether it is one-qubit depolarising noise."""
         rates = [self.probabilities.get(letter, 0.0) for letter in "XYZ"]
         return max(rates) > 0 and max(rates) - min(rates) < 1e-15
 
+    @cached_property
+    def _errors(self) -> dict[str, float]:
+        return {k: p for k, p in self.probabilities.items() if p > 1e-15 and set(k) != {"I"}}
+
+    @cached_property
+    def _gate(self) -> str:
+        """Stim's gate for a channel on one or two qubits."""
+        errors, size = self._errors, len(next(iter(self._errors)))
+        total, every = sum(errors.values()), 4**size - 1
+        if len(errors) == every and np.ptp(list(errors.values())) < 1e-15 and total < 0.75:
+            return f"DEPOLARIZE{size}({total!r})"
+        labels = ["".join(letters) for letters in product("IXYZ", repeat=size)][1:]
+        chances = [repr(errors.get(label, 0.0) / max(total, 1)) for label in labels]
+        return f"PAULI_CHANNEL_{size}({','.join(chances)})"
+
     def text(self, qubits: Sequence[int]) -> str:
-        errors = {k: p for k, p in self.probabilities.items() if p > 1e-15 and set(k) != {"I"}}
-        if not errors:
+        if not (errors := self._errors):
             return ""
-        targets = " ".join(map(str, qubits))
-        if self.commutes_with_cliffords and errors["X"] <= 0.25:
-            return f"DEPOLARIZE1({3 * errors['X']!r}) {targets}\n"
-        if len(qubits) == 2 and len(errors) == 15 and np.ptp(list(errors.values())) < 1e-15:
-            return f"DEPOLARIZE2({min(sum(errors.values()), 15 / 16)!r}) {targets}\n"
+        if len(qubits) <= 2 and len(errors) > 1:
+            return f"{self._gate} {' '.join(map(str, qubits))}\n"
         lines: list[str] = []
         left = 1.0
         for label, probability in errors.items():
@@ -59,23 +72,48 @@ class PauliChannel:
         return "".join(lines)
 
 
+@lru_cache(maxsize=4096)
+def twirled(channel: Channel) -> PauliChannel:
+    """What is left of a channel between random Paulis."""
+    size = channel.num_qubits
+    signs = reduce(np.kron, [1 - 2 * ANTICOMMUTE] * size)
+    weights = signs @ channel.transfer.diagonal() / 4**size
+    labels = ["".join(LETTERS[letter] for letter in row) for row in all_letters(size)]
+    return PauliChannel(dict(zip(labels, weights.tolist(), strict=True)))
+
+
+class TwirledNoise:
+    """The noise of a backend, Pauli-twirled."""
+
+    def __init__(self, noise: GateNoise) -> None:
+        self._noise = noise
+
+    def after(self, item: CircuitInstruction, qubits: tuple[int, ...]) -> list[PauliChannel]:
+        error = self._noise.error(item, qubits)
+        return [] if error is None else [twirled(error)]
+
+    def flip_rates(self, qubit: int) -> tuple[float, float]:
+        return self._noise.flip_rates(qubit)
+
+
 class PauliNoise:
     """The errors of a noise model, looked up as Aer does: local ones override the default."""
 
-    def __init__(self, model: NoiseModel | None, *, twirl: bool = False) -> None:
+    def __init__(self, model: NoiseModel | None) -> None:
         self._gates: dict[tuple[str, tuple[int, ...] | None], list[PauliChannel]] = {}
         self._readout: dict[int | None, Array] = {}
         for error in model.to_dict()["errors"] if model else []:
             where = tuple(error["gate_qubits"][0]) if "gate_qubits" in error else None
             name = error["operations"][0]
             if error["type"] != "roerror":
-                self._gates[name, where] = _channels(error, name, twirl)
+                self._gates[name, where] = _channels(error, name)
             elif len(error["probabilities"]) == 2:
                 self._readout[where[0] if where else None] = np.array(error["probabilities"])
             else:
                 raise ValueError("StimSampler takes readout errors on single qubits only. Use Aer.")
 
-    def after(self, name: str, qubits: tuple[int, ...]) -> list[PauliChannel]:
+    def after(self, item: CircuitInstruction, qubits: tuple[int, ...]) -> list[PauliChannel]:
+        name = item.label or item.name
         return self._gates.get((name, qubits), self._gates.get((name, None), []))
 
     def flip_rates(self, qubit: int) -> tuple[float, float]:
@@ -84,7 +122,7 @@ class PauliNoise:
         return matrix[0, 1], matrix[1, 0]
 
 
-def _channels(error: dict[str, Any], name: str, twirl: bool) -> list[PauliChannel]:
+def _channels(error: dict[str, Any], name: str) -> list[PauliChannel]:
     cases = error["instructions"]
     size = 1 + max(qubit for case in cases for step in case for qubit in step["qubits"])
     labels = [_pauli_label(case, size) for case in cases]
@@ -99,7 +137,7 @@ def _channels(error: dict[str, Any], name: str, twirl: bool) -> list[PauliChanne
     mixture = sum(
         p * _superop(c, size).data for c, p in zip(cases, error["probabilities"], strict=True)
     )
-    return [PauliChannel.of(SuperOp(mixture), name, twirl=twirl)]
+    return [PauliChannel.of(np.asarray(mixture), name)]
 
 
 def _pauli_label(steps: list[dict[str, Any]], size: int) -> str | None:
@@ -122,11 +160,3 @@ def _superop(steps: list[dict[str, Any]], size: int) -> SuperOp:
         build = build or get_standard_gate_name_mapping()[name].base_class
         total = total.compose(SuperOp(build(*step.get("params", []))), step["qubits"])
     return total
-
-
-def idle_channel(seconds: float, t1: float | None, t2: float | None) -> PauliChannel:
-    """Thermal relaxation over some time, Pauli-twirled."""
-    t1 = t1 or np.inf
-    flip = float(-np.expm1(-seconds / t1) / 4)
-    dephase = float(-np.expm1(-seconds / min(t2 or np.inf, 2 * t1)) / 2)
-    return PauliChannel({"X": flip, "Y": flip, "Z": dephase - flip})

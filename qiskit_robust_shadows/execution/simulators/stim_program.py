@@ -1,4 +1,8 @@
-"""Translates a parametrised Clifford circuit into Stim text, for all parameter rows at once."""
+"""Translates a parametrised Clifford circuit into Stim text, for all parameter rows at once.
+
+Paulis are not written, but carried to the measurements that they flip. Rows that differ only in
+their twirls and frames then share one program.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
@@ -7,20 +11,23 @@ from typing import Any
 import numpy as np
 import stim
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
+from qiskit.circuit import CircuitInstruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator, SuperOp
-from qiskit.transpiler import Target
-from qiskit.utils import apply_prefix
 
 from ...core import cliffords
 from ...core.arrays import Array, batches, unique_rows
 from ...core.cliffords import IDENTITY
-from .stim_noise import PauliChannel, PauliNoise, idle_channel
+from .gate_noise import Channel
+from .steps import ParameterRows
+from .stim_noise import PauliChannel, PauliNoise, TwirledNoise
 
-_DIRECT = {"cx": "CX", "cz": "CZ", "cy": "CY", "swap": "SWAP"}
 _PRODUCT = cliffords.PRODUCT.tolist()
+# Clifford c is _WRITTEN[c] followed by the Pauli of letter _CARRIED[c].
+_COSETS = cliffords.PRODUCT[cliffords.OF_PAULI]
+_CARRIED = np.where(_COSETS == IDENTITY, -1, _COSETS.astype(int)).argmin(axis=0).astype(np.uint8)
+_WRITTEN = _COSETS[_CARRIED, np.arange(24)]
 
 
 @cache
@@ -50,23 +57,22 @@ class StimProgram:
     """Pieces of text, each either fixed or chosen by the row.
 
     Attributes:
-        measurements: The qubit and the clbit of each measurement, in order.
+        measurements: The qubit and the clbit of each measurement, and the rows in which it flips.
     """
 
     def __init__(
-        self, circuit: QuantumCircuit, values: Array, noise: PauliNoise, target: Target | None
+        self, circuit: QuantumCircuit, values: Array, noise: PauliNoise | TwirledNoise
     ) -> None:
-        self._values, self._noise, self._target = values, noise, target
-        self._column = {p: i for i, p in enumerate(circuit.parameters)} if values.size else {}
+        self._rows, self._noise = ParameterRows(circuit.parameters, values), noise
         self._fixed: list[list[str]] = [[]]
         self._choices: list[tuple[Array, Array]] = []
         self._pending: dict[int, int | Array] = {}
-        self.measurements: list[tuple[int, int]] = []
+        self.measurements: list[tuple[int, int, Array]] = []
         self._add(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
 
     def texts(self) -> Iterator[tuple[str, Array]]:
         """Yield each distinct program, and the rows that it serves."""
-        count = len(self._values)
+        count = len(self._rows.values)
         chosen = np.array([choice for _, choice in self._choices]).reshape(-1, count).T
         distinct, which = unique_rows(chosen)
         rows = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
@@ -84,19 +90,31 @@ class StimProgram:
             name, where = item.name, tuple([place[qubit] for qubit in item.qubits])
             if name == "barrier" or not where:
                 continue
-            errors = self._noise.after(item.label or name, where)
+            errors = self._noise.after(item, where)
             if name == "measure":
                 self._add_errors(errors, where)
-                self._write(f"M {where[0]}\n", where)
-                self.measurements.append((where[0], place[item.clbits[0]]))
+                self._measure(where[0], place[item.clbits[0]])
                 continue
             if len(where) == 1 and item.is_standard_gate():
                 self._rotate(where[0], self._one_qubit(item))
-            elif name in _DIRECT and item.is_standard_gate():
-                self._write(f"{_DIRECT[name]} {where[0]} {where[1]}\n", where)
+            elif len(where) == 2 and item.is_standard_gate() and not item.is_parameterized():
+                self._entangle(item, *where)
             else:
                 self._add_other(item, where, [place[clbit] for clbit in item.clbits])
             self._add_errors(errors, where)
+
+    def _measure(self, qubit: int, clbit: int) -> None:
+        # A turn about Z changes neither the outcome nor the state after it.
+        self._pending[qubit] = self._pending.get(qubit, IDENTITY) & 0b11100
+        self._write(f"M {qubit}\n", (qubit,))
+        flipped = np.broadcast_to(_CARRIED[self._pending[qubit]] & 1, len(self._rows.values))
+        self.measurements.append((qubit, clbit, flipped.astype(bool)))
+
+    def _entangle(self, item: CircuitInstruction, a: int, b: int) -> None:
+        text, images = _two_qubit_gate(item.name, tuple(item.params))
+        self._write(text.format(a, b), (a, b))
+        moved = images[_CARRIED[self._pending[a]], _CARRIED[self._pending[b]]]
+        self._pending[a], self._pending[b] = cliffords.OF_PAULI[moved.T]
 
     def _add_other(
         self, item: CircuitInstruction, where: tuple[int, ...], clbits: list[int]
@@ -104,64 +122,42 @@ class StimProgram:
         name, operation = item.name, item.operation
         if item.is_control_flow():
             raise ValueError(f"StimSampler does not run control flow ({name}). Use Aer.")
+        if name == "delay":
+            return
         if name == "reset":
             self._write(f"R {where[0]}\n", where)
-        elif name == "delay":
-            self._idle(operation, where[0])
+            self._pending[where[0]] = IDENTITY
         elif name in ("quantum_channel", "kraus"):
-            self._add_errors([PauliChannel.of(SuperOp(operation), name, twirl=False)], where)
+            self._add_errors([PauliChannel.of(SuperOp(operation).data, name)], where)
         elif (
             item.is_standard_gate()
             or name in ("unitary", "clifford")
             or operation.definition is None
         ):
-            operations, which = self._variants(item)
+            operations, which = self._rows.variants(item)
             options = np.array([_clifford_text(op, where) for op in operations], object)
-            self._write("", where)
+            for qubit in where:
+                self._write_gate(qubit, self._pending.pop(qubit, IDENTITY))
             self._choose(options, which)
         else:
             self._add(operation.definition, where, clbits)
-
-    def _idle(self, delay: Any, qubit: int) -> None:
-        if self._target is not None and self._target.qubit_properties:
-            length, unit = float(delay.params[0]), delay.unit
-            seconds = length * self._target.dt if unit == "dt" else apply_prefix(length, unit)
-            properties = self._target.qubit_properties[qubit]
-            self._add_errors([idle_channel(seconds, properties.t1, properties.t2)], (qubit,))
 
     def _one_qubit(self, item: CircuitInstruction) -> int | Array:
         if not item.is_parameterized():
             return _fixed_index(item.name, tuple(item.params))
         if item.name == "rz":
-            quarters = self._evaluate(item.params[0]) / (np.pi / 2)
+            quarters = self._rows.evaluate(item.params[0]) / (np.pi / 2)
             if not (abs(quarters - np.round(quarters)) < 1e-6).all():
                 raise _not_clifford("rz")
             return cliffords.RZ_QUARTERS[np.round(quarters).astype(int) % 4]
-        operations, which = self._variants(item)
+        operations, which = self._rows.variants(item)
         return np.array([_fixed_index(op.name, tuple(op.params)) for op in operations], np.uint8)[
             which
         ]
 
-    def _variants(self, item: CircuitInstruction) -> tuple[list[Any], Array]:
-        """The distinct gates that an instruction becomes, and which one each row has."""
-        if not item.is_parameterized():
-            return [item.operation], np.zeros(len(self._values), int)
-        distinct, which = unique_rows(np.array([self._evaluate(p) for p in item.params]).T)
-        return [item.operation.base_class(*row) for row in distinct.tolist()], which
-
-    def _evaluate(self, parameter: Any) -> Array:
-        if isinstance(parameter, Parameter):
-            return self._values[:, self._column[parameter]]
-        if not isinstance(parameter, ParameterExpression):
-            return np.full(len(self._values), float(parameter))
-        names = list(parameter.parameters)
-        distinct, which = unique_rows(self._values[:, [self._column[name] for name in names]])
-        bound = [parameter.bind(dict(zip(names, row, strict=True))) for row in distinct.tolist()]
-        return np.array([float(value) for value in bound])[which]
-
     def _rotate(self, qubit: int, gate: int | Array) -> None:
         earlier = self._pending.get(qubit, IDENTITY)
-        if isinstance(gate, int) and isinstance(earlier, int):
+        if isinstance(gate, int) and not isinstance(earlier, np.ndarray):
             self._pending[qubit] = _PRODUCT[gate][earlier]
         else:
             self._pending[qubit] = cliffords.PRODUCT[gate, earlier]
@@ -173,12 +169,16 @@ class StimProgram:
 
     def _write(self, text: str, qubits: tuple[int, ...]) -> None:
         for qubit in qubits:
-            gate = self._pending.pop(qubit, IDENTITY)
-            if isinstance(gate, int):
-                self._fixed[-1].append(_lines(qubit)[gate])
-            else:
-                self._choose(_lines(qubit), gate)
+            gate = self._pending.get(qubit, IDENTITY)
+            self._write_gate(qubit, _WRITTEN[gate])
+            self._pending[qubit] = cliffords.OF_PAULI[_CARRIED[gate]]
         self._fixed[-1].append(text)
+
+    def _write_gate(self, qubit: int, gate: int | Array) -> None:
+        if isinstance(gate, np.ndarray) and (gate != gate[0]).any():
+            self._choose(_lines(qubit), gate)
+        else:
+            self._fixed[-1].append(_lines(qubit)[gate[0] if isinstance(gate, np.ndarray) else gate])
 
     def _choose(self, options: Array, which: Array) -> None:
         if len(options) == 1:
@@ -197,7 +197,20 @@ def _fixed_index(name: str, parameters: tuple[float, ...]) -> int:
     return index
 
 
-def _clifford_text(operation: Any, qubits: Sequence[int]) -> str:
+@lru_cache(maxsize=1024)
+def _two_qubit_gate(name: str, parameters: tuple[float, ...]) -> tuple[str, Array]:
+    """A gate's text with its qubits left open, and the two letters that each two become."""
+    gate = get_standard_gate_name_mapping()[name].base_class(*parameters)
+    text = (
+        f"{name.upper()} {{}} {{}}\n"
+        if name in ("cx", "cy", "cz", "swap")
+        else _clifford_text(gate, ["{0}", "{1}"])
+    )
+    images = abs(Channel.of_unitary(gate.to_matrix()).transfer).argmax(axis=0).reshape(4, 4).T
+    return text, np.stack([images & 3, images >> 2], axis=-1)
+
+
+def _clifford_text(operation: Any, qubits: Sequence[object]) -> str:
     try:
         clifford = (
             operation

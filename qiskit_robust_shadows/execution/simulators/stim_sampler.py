@@ -18,12 +18,12 @@ from qiskit.providers import BackendV2, JobStatus
 from qiskit_aer.noise import NoiseModel
 
 from ...circuits.device import COMMON_OPERATIONS, Device
-from ...core.caching import BoundedCache
 from ...core.messages import check_integer
-from ..backends.aer import AerRunner, active_qubits
+from ..backends.aer import describe, gate_noise, identify
 from ..runner import JobWithStatus
+from .gate_noise import MAX_CHANNEL_QUBITS, NoShortcutError
 from .noise_models import model_digest
-from .stim_noise import PauliNoise
+from .stim_noise import PauliNoise, TwirledNoise
 from .stim_program import StimProgram
 
 
@@ -57,8 +57,7 @@ class StimSampler(BaseSamplerV2):
         self._default_shots = check_integer("default_shots", default_shots)
         self._seed = np.random.default_rng(seed)
         self._model, self._noise = noise_model, PauliNoise(noise_model)
-        self._source: AerRunner | None = None
-        self._twirled: BoundedCache[PauliNoise] = BoundedCache(8)
+        self._backend: BackendV2 | None = None
         noisy = frozenset(noise_model.noise_instructions if noise_model else ())
         self.device = Device(COMMON_OPERATIONS - {"initialize"}, noisy=noisy)
 
@@ -71,8 +70,7 @@ class StimSampler(BaseSamplerV2):
     ) -> "StimSampler":
         """Simulate a backend's gates and couplings, with its gate noise Pauli-twirled."""
         sampler = cls(None, default_shots, seed)
-        sampler._source = AerRunner(backend)
-        sampler.device = sampler._source.device
+        sampler._backend, sampler.device = backend, describe(backend)
         return sampler
 
     @property
@@ -85,23 +83,23 @@ class StimSampler(BaseSamplerV2):
     ) -> BasePrimitiveJob[PrimitiveResult[SamplerPubResult], JobStatus]:
         """Sample the pubs. The returned job has already finished."""
         shots = self._default_shots if shots is None else shots
-        results = [self._sample(SamplerPub.coerce(pub, shots)) for pub in pubs]
+        try:
+            noise = TwirledNoise(gate_noise(self._backend)) if self._backend else self._noise
+            results = [self._sample(SamplerPub.coerce(pub, shots), noise) for pub in pubs]
+        except NoShortcutError:
+            raise ValueError(
+                "StimSampler takes readout errors on single qubits, and twirls gate errors on at "
+                f"most {MAX_CHANNEL_QUBITS}. Run this backend's noise model on Aer."
+            ) from None
         return _FinishedJob(PrimitiveResult(results, metadata={"version": 2}))
 
     def identity(self) -> str:
-        return "stim " + (self._source.identity() if self._source else model_digest(self._model))
+        return "stim " + (identify(self._backend) if self._backend else model_digest(self._model))
 
-    def _noise_for(self, pub: SamplerPub) -> PauliNoise:
-        if (source := self._source) is None:
-            return self._noise
-        qubits = active_qubits([pub.circuit])
-        return self._twirled.get(qubits, lambda: PauliNoise(source.noise_on(qubits), twirl=True))
-
-    def _sample(self, pub: SamplerPub) -> SamplerPubResult:
+    def _sample(self, pub: SamplerPub, noise: PauliNoise | TwirledNoise) -> SamplerPubResult:
         circuit, shots, rng = pub.circuit, pub.shots, self._seed
         values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
-        noise = self._noise_for(pub)
-        program = StimProgram(circuit, values, noise, self.device.target)
+        program = StimProgram(circuit, values, noise)
         records = np.zeros((pub.size, shots, len(program.measurements)), bool)
         for (text, rows), seed in zip(
             program.texts(), rng.integers(2**63, size=pub.size), strict=False
@@ -109,8 +107,8 @@ class StimSampler(BaseSamplerV2):
             samples = stim.Circuit(text).compile_sampler(seed=int(seed)).sample(len(rows) * shots)
             records[rows] = samples.reshape(len(rows), shots, -1)
         clbits = np.zeros((pub.size, shots, circuit.num_clbits), bool)
-        for index, (qubit, clbit) in enumerate(program.measurements):
-            bits = records[..., index]
+        for index, (qubit, clbit, flipped) in enumerate(program.measurements):
+            bits = records[..., index] ^ flipped[:, None]
             from_zero, from_one = noise.flip_rates(qubit)
             if from_zero or from_one:
                 bits = bits ^ (rng.random(bits.shape) < np.where(bits, from_one, from_zero))
