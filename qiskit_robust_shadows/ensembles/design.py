@@ -1,5 +1,6 @@
 """Chooses X/Y/Z bases that minimise ``sum(weight / hits)`` over Pauli terms."""
 
+import threading
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +38,7 @@ class Design:
         self._matrix = sparse.csr_array((0, len(terms)))
         self._sequence: list[int] = []
         self._invented = 0
+        self._lock = threading.Lock()
         while not self._hits.all():
             # Any unhit term outranks every term that has a hit.
             self._take(self._invent(self._gains() + (self._hits == 0) * 2.0 * len(terms)))
@@ -48,7 +50,8 @@ class Design:
 
     def bases(self, start: int, count: int) -> Array:
         """Return the letters of ``count`` bases from ``start`` on. 0 marks a qubit left free."""
-        self._grow(min(start + count, self._period))
+        with self._lock:
+            self._grow(min(start + count, self._period))
         chosen = np.array(self._sequence)[np.arange(start, start + count) % self._period]
         return np.array(self._pool)[chosen]
 
@@ -56,7 +59,8 @@ class Design:
     def hit_rates(self) -> Array:
         """The share of bases that hit each term, over a prefix of typical length."""
         length = min(self._period, max(4 * self.cover, 256))
-        self._grow(length)
+        with self._lock:
+            self._grow(length)
         hit = np.concatenate([self._pool_hits[index] for index in self._sequence[:length]])
         return np.bincount(hit, minlength=len(self._terms)) / length
 

@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.caching import BoundedCache, digest
 from ..core.cliffords import AXIS_OF_LETTER, with_random_frames
 from ..core.observables import read_observables
 from .base import Ensemble, Plan
 from .design import Design
 from .local_clifford import LocalClifford
 from .settings import Scheme, Settings
+
+# Shared by all primitives, since scripts often make a new one for each run.
+_DESIGNS: BoundedCache[Design] = BoundedCache(8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,8 @@ class Tailored(Ensemble):
                 "Tailored has nothing to aim at. Give it observables other than the identity, "
                 "as in Tailored(hamiltonian), or use LocalClifford()."
             )
-        return _TailoredPlan(scheme, Design(terms, weights))
+        design = _DESIGNS.get(digest(terms, weights), lambda: Design(terms, weights))
+        return _TailoredPlan(scheme, design)
 
 
 class _TailoredPlan(Plan):

@@ -95,9 +95,11 @@ def _warn_of_drift(old: Calibration, new: Calibration) -> None:
         c.look_up(np.eye(len(c.qubits), dtype=bool)[c.columns(shared)], "hits", 1)
         for c in (old, new)
     )
-    # Rare flips make a small sample's own variance too small, so allow for one flip in each.
-    slack = sum((2 / c.num_shots) ** 2 for c in (old, new))
-    scores = abs(first.values - second.values) / np.sqrt(first.variances + second.variances + slack)
+    # A sample with few flips by chance also underrates its variance. Without drift both have the
+    # same variance for each shot, so the larger stands for both, with one more flip allowed for.
+    per_shot = np.maximum(first.variances * old.num_shots, second.variances * new.num_shots)
+    variances = sum(per_shot / c.num_shots + (2 / c.num_shots) ** 2 for c in (old, new))
+    scores = abs(first.values - second.values) / np.sqrt(variances)
     degrees_of_freedom = max(min(old.num_settings, new.num_settings) - 1, 1)
     moved = scores > -special.stdtrit(degrees_of_freedom, _FALSE_ALARMS / len(shared))
     if moved.any():
