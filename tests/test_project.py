@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 import qiskit_ibm_runtime
+from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_robust_shadows import ShadowOptions
@@ -111,6 +112,7 @@ def test_no_module_uses_the_private_names_of_another():
         }
 
     private = {n for tree in trees.values() for n in defined_in(tree) if re.match("_[^_]", n)}
+    private -= vars(NoiseModel()).keys()  # Aer's, which docs/compatibility.md owns up to
     for name, tree in trees.items():
         used = {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)} | {
             node.attr

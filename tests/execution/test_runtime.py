@@ -3,6 +3,7 @@
 import logging
 import time
 from concurrent.futures import CancelledError
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import RZZGate
 from qiskit.providers import JobStatus
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Sampler, Session
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeSherbrooke
 
@@ -24,7 +26,7 @@ from qiskit_robust_shadows import (
 from qiskit_robust_shadows.circuits.device import restrict_target
 from qiskit_robust_shadows.execution import executor, packing
 
-from ..support.cases import assert_within, estimate, fixed, ghz
+from ..support.cases import assert_within, estimate, fixed, ghz, readout_noise
 from ..support.service import TOKEN, Service
 
 SPLIT = fixed(250, 100, max_job_shots=10_000, calibration_settings=100, seed=1)
@@ -36,8 +38,20 @@ def service(tmp_path, monkeypatch):
     return Service(FakeManilaV2(), tmp_path / "service")
 
 
+def through_sampler(simulator):
+    """A session on a fake is simulated directly, but a Sampler runs Runtime's own local mode."""
+    return nullcontext(Sampler(simulator))
+
+
 @pytest.mark.filterwarnings("error::DeprecationWarning")
-@pytest.mark.parametrize(("context", "fake"), [(Session, FakeFez), (Batch, FakeSherbrooke)])
+@pytest.mark.parametrize(
+    ("context", "fake"),
+    [
+        (Session, FakeFez),
+        (Batch, FakeSherbrooke),
+        (through_sampler, lambda: AerSimulator(noise_model=readout_noise())),
+    ],
+)
 @pytest.mark.parametrize(
     "options",
     [

@@ -26,12 +26,13 @@ from ..support.cases import (
     readout_noise,
     skewed,
 )
-from ..support.samplers import DensitySampler, Recorder
+from ..support.samplers import DensitySampler, Plain, Recorder
 
 DAMPING = [(amplitude_damping_error(0.08 + 0.03 * (q % 3)), [q]) for q in range(5)]
 GHZ_ENERGY = SparsePauliOp(["IIZZ", "IZZI", "ZZII", "XXXX"], [1, 1, 1, 0.9])
 NOISES = {
     "asymmetric readout": lambda: AerSimulator(noise_model=readout_noise()),
+    "on Aer's ordinary path": lambda: Plain(noise_model=readout_noise()),
     "amplitude damping": lambda: DensitySampler(DAMPING),
     "coherent rotation": lambda: DensitySampler(
         [(RXGate(0.5), [0]), (RYGate(0.4), [1]), (RXGate(0.3), [2])]

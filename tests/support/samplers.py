@@ -1,4 +1,4 @@
-"""Samplers that stand in for a device: an exact one with any noise, and one that keeps a log."""
+"""Samplers that stand in for a device: exact ones with any noise, and one that keeps a log."""
 
 import numpy as np
 from qiskit.circuit import Parameter
@@ -6,6 +6,7 @@ from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult,
 from qiskit.primitives.containers import SamplerPub
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import SuperOp
+from qiskit_aer import AerSimulator
 
 
 class Job:
@@ -23,6 +24,14 @@ class Job:
 
     def cancel(self):
         pass
+
+
+class Plain(AerSimulator):
+    """Overriding ``run`` forces the ordinary path."""
+
+    def run(self, circuits, **options):
+        self.methods = [*getattr(self, "methods", []), options.get("method")]
+        return super().run(circuits, **options)
 
 
 class DensitySampler(BaseSamplerV2):
@@ -56,14 +65,14 @@ class DensitySampler(BaseSamplerV2):
             nonlocal rho
             if max(qubits) < width:
                 axes = [1 + side * width + q for side in (1, 0) for q in reversed(qubits)]
-                last = range(-len(axes), 0)
-                moved = np.moveaxis(rho, axes, last)
+                order = [axis for axis in range(rho.ndim) if axis not in axes] + axes
+                moved = rho.transpose(order)
                 flat = moved.reshape(pub.size, -1, 2 ** len(axes)) @ matrix.swapaxes(-1, -2)
-                rho = np.moveaxis(flat.reshape(moved.shape), last, axes)
+                rho = flat.reshape(moved.shape).transpose(np.argsort(order))
 
         def unitary(u, qubits):
             size = u.shape[-1] ** 2
-            doubled = np.einsum("...ab,...cd->...acbd", u.conj(), u)
+            doubled = u.conj()[..., :, None, :, None] * u[..., None, :, None, :]
             apply(doubled.reshape(*u.shape[:-2], size, size), qubits)
 
         def flush():
