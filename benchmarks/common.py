@@ -39,6 +39,16 @@ def trotter(num_qubits, steps):
     return circuit
 
 
+def kicked_chain(num_qubits, steps):
+    """Trotter steps of rx(0.4) on every qubit and rzz(0.5) on every pair of neighbours."""
+    circuit = QuantumCircuit(num_qubits)
+    for _ in range(steps):
+        circuit.rx(0.4, range(num_qubits))
+        for qubit in [*range(0, num_qubits - 1, 2), *range(1, num_qubits - 1, 2)]:
+            circuit.rzz(0.5, qubit, qubit + 1)
+    return circuit
+
+
 def noise(from_zero=0.0, from_one=None, **gate_infidelities):
     """Readout flips, and depolarising noise of a given average infidelity on two-qubit gates."""
     from_one = from_zero if from_one is None else from_one

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparsePauliOp
 from scipy.sparse.linalg import eigsh
 
@@ -65,6 +67,35 @@ def generated(name, parity=False):
             ladder.cx(qubit, qubit + 1)
         paulis = paulis.evolve(ladder, frame="s")
     return SparsePauliOp(paulis, hamiltonian.coeffs.real)
+
+
+def uccsd_of_h2():
+    """The unitary coupled-cluster ansatz on 4 qubits. It has 56 CX gates before routing."""
+    circuit, angles = QuantumCircuit(4), ParameterVector("t", 3)
+    circuit.x([0, 2])
+    lower = [
+        SparsePauliOp.from_sparse_list(
+            [("Z" * j + p, range(j + 1), c) for p, c in (("X", 0.5), ("Y", 0.5j))], 4
+        )
+        for j in range(4)
+    ]
+    alpha, beta = (lower[q + 1].adjoint().dot(lower[q]) for q in (0, 2))
+    excitations = [
+        (1j * (hop - hop.adjoint())).simplify() for hop in (alpha, beta, alpha.dot(beta))
+    ]
+    for excitation, angle in zip(excitations, angles, strict=True):
+        circuit.append(PauliEvolutionGate(excitation, angle), range(4))
+    return circuit
+
+
+def lithium_hydride():
+    """Hartree-Fock with two double excitations: the exact state is too deep for the peers."""
+    circuit = QuantumCircuit(12)
+    circuit.x([0, 1, 6, 7])
+    for orbital, angle in ((5, 0.11), (2, 0.03)):
+        excitation = PauliEvolutionGate(SparsePauliOp("XXXY"), angle)
+        circuit.append(excitation, [1, 7, orbital, orbital + 6])
+    return circuit, generated("lih_12q")
 
 
 def ground_state(hamiltonian):

@@ -11,7 +11,7 @@ from povm_toolbox.library import LocallyBiasedClassicalShadows
 from povm_toolbox.post_processor import POVMPostProcessor
 from povm_toolbox.sampler import POVMSampler
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit.library import PauliEvolutionGate, qaoa_ansatz
+from qiskit.circuit.library import qaoa_ansatz
 from qiskit.primitives import BackendEstimatorV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
@@ -19,7 +19,7 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Estimator
 
 from benchmarks.common import ising, noise, rms, trotter
-from benchmarks.molecules import generated, ground_state
+from benchmarks.molecules import generated, ground_state, lithium_hydride
 from qiskit_robust_shadows import RobustShadowEstimator
 
 SHOTS = 100_000
@@ -87,16 +87,6 @@ def molecule(name):
     circuit = QuantumCircuit(hamiltonian.num_qubits)
     circuit.prepare_state(ground_state(hamiltonian)[1])
     return circuit, hamiltonian
-
-
-def lithium_hydride():
-    """Hartree-Fock with two double excitations: the exact state is too deep for the peers."""
-    circuit = QuantumCircuit(12)
-    circuit.x([0, 1, 6, 7])
-    for orbital, angle in ((5, 0.11), (2, 0.03)):
-        excitation = PauliEvolutionGate(SparsePauliOp("XXXY"), angle)
-        circuit.append(excitation, [1, 7, orbital, orbital + 6])
-    return circuit, generated("lih_12q")
 
 
 def max_cut():
