@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import CircuitInstruction, ClassicalRegister, Delay, Gate
+from qiskit.circuit import ClassicalRegister, Clbit, Delay
 from qiskit.circuit.library import Initialize, StatePreparation, get_standard_gate_name_mapping
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.utils import apply_prefix
@@ -51,31 +52,16 @@ class Compiled:
         return self.circuit.assign_parameters([by_name[p.name] for p in self.circuit.parameters])
 
 
+class Origin(NamedTuple):
+    """The last three attributes of :class:`Compiled`."""
+
+    logical: tuple[int, ...] | None
+    names: tuple[str, ...]
+    key: str
+
+
 def logical_qubits(circuit: QuantumCircuit) -> tuple[int, ...] | None:
     return None if circuit.layout is None else tuple(circuit.layout.final_index_layout())
-
-
-def opened(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Inline boxes, blocks that hide measurements, and custom gates with a standard gate's name."""
-    bodies = [_body_of(item) for item in circuit.data]
-    if all(body is None for body in bodies):
-        return circuit
-    result = circuit.copy_empty_like()
-    for item, body in zip(circuit.data, bodies, strict=True):
-        if body is None:
-            result.append(item)
-            continue
-        result.compose(opened(body), item.qubits, item.clbits, inplace=True, inline_captures=True)
-        if item.name == "box":
-            result.barrier(item.qubits)  # it still ends a layer
-    return result
-
-
-def _body_of(item: CircuitInstruction) -> QuantumCircuit | None:
-    if item.is_standard_gate() or item.is_control_flow():
-        return item.operation.body if item.name == "box" else None
-    hides = item.clbits or isinstance(_STANDARD.get(item.name), Gate)
-    return getattr(item.operation, "definition", None) if hides else None
 
 
 def final_measurements(circuit: QuantumCircuit) -> set[int]:
@@ -95,19 +81,20 @@ def final_measurements(circuit: QuantumCircuit) -> set[int]:
 
 
 def compile_circuit(
-    circuit: QuantumCircuit, key: str, device: Device, *, on_path: bool, for_pec: bool
+    circuit: QuantumCircuit, origin: Origin, device: Device, *, on_path: bool, for_pec: bool
 ) -> Compiled:
     """Leave a circuit that fits as it is, and transpile any other.
 
     Args:
-        circuit: The user's circuit, which is not changed.
-        key: Its fingerprint.
+        circuit: The user's circuit, opened. It is not changed.
+        origin: What is known of the circuit as it was given.
         device: Where it is to run.
         on_path: Whether to prefer a layout in which consecutive qubits are coupled.
         for_pec: Whether cx, cz and ecr are the only gates allowed on several qubits.
     """
-    names = tuple(parameter.name for parameter in circuit.parameters)
-    body = _without_final_measurements(opened(circuit))
+    body = _without_final_measurements(circuit)
+    if device.target is None or device.is_simulator:
+        body = _without_stretches(body)
     places: Sequence[int] = range(body.num_qubits)
     if for_pec and not device.entanglers:
         raise ValueError("PEC needs a device with cx, cz or ecr gates. Set pec=False.")
@@ -119,7 +106,7 @@ def compile_circuit(
     except TranspilerError as error:
         reason = textwrap.shorten(str(error), 300)
         raise ValueError(f"The circuit cannot be transpiled for this device: {reason}") from error
-    return Compiled(body, tuple(places), logical_qubits(circuit), names, key)
+    return Compiled(body, tuple(places), *origin)
 
 
 def _without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -129,6 +116,8 @@ def _without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
         kept.pop()
     classical = any(item.clbits or item.name == "store" for item in kept)
     stripped = circuit.copy_empty_like() if classical else QuantumCircuit(circuit.qubits)
+    for stretch in () if classical else circuit.iter_stretches():
+        stripped.add_stretch(stretch)
     for item in kept:
         stripped.append(item)
     return _plain_copy(stripped, circuit.num_qubits)
@@ -137,10 +126,39 @@ def _without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
 def _plain_copy(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
     """Copy without metadata or layout, and with registers whose names no sampler minds."""
     plain = QuantumCircuit(width, name="shadow")
-    if circuit.num_clbits:
-        plain.add_register(ClassicalRegister(circuit.num_clbits, "circuit_bits"))
-    plain.compose(circuit, range(circuit.num_qubits), range(circuit.num_clbits), inplace=True)
+    # Conditions name registers, so each keeps one of its own. Devices take none that overlap.
+    twins: dict[Clbit, Clbit] = {}
+    for bits in [*map(list, circuit.cregs), None]:
+        bits = [bit for bit in circuit.clbits if bit not in twins] if bits is None else bits
+        if bits and twins.keys().isdisjoint(bits):
+            register = ClassicalRegister(len(bits), f"circuit_bits_{len(plain.cregs)}")
+            plain.add_register(register)
+            twins |= dict(zip(bits, register, strict=True))
+    plain.compose(
+        circuit, range(circuit.num_qubits), [twins[b] for b in circuit.clbits], inplace=True
+    )
     plain.global_phase = 0
+    return plain
+
+
+def _without_stretches(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A stretch fills idle time, which a simulator does not schedule."""
+    if not circuit.num_stretches and not circuit.has_control_flow_op():
+        return circuit
+    plain = circuit.copy_empty_like(vars_mode="drop")
+    for variables, add in (
+        (circuit.iter_input_vars(), plain.add_input),
+        (circuit.iter_captured_vars(), plain.add_capture),
+        (circuit.iter_declared_vars(), plain.add_uninitialized_var),
+    ):
+        for variable in variables:
+            add(variable)
+    for item in circuit.data:
+        if item.is_control_flow():
+            blocks = map(_without_stretches, item.operation.blocks)
+            plain.append(item.replace(operation=item.operation.replace_blocks(blocks)))
+        elif item.name != "delay" or item.operation.unit != "expr":
+            plain.append(item)
     return plain
 
 

@@ -35,6 +35,9 @@ COMMON_OPERATIONS = frozenset(
     | {"initialize", "unitary", "kraus", "quantum_channel", "set_statevector", "store"}
     | CONTROL_FLOW_OP_NAMES
 )
+#: On a general simulator each idle qubit that is read doubles the work. No noise model of Aer's
+#: depends on which are read, so past this many they are left out.
+MOST_READ_IN_SIMULATION = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,8 @@ class Device:
             simulator accepts, these stand for the real one.
         rep_delay: The seconds between two shots.
         is_ideal: Whether it is known to have no noise.
+        is_simulator: Whether it is known to be a simulator, whose noise does not drift.
+        most_read: How many qubits may be read at once just to match a calibration.
     """
 
     operations: frozenset[str] = COMMON_OPERATIONS
@@ -55,6 +60,8 @@ class Device:
     noisy: frozenset[str] = frozenset()
     rep_delay: float = 0.0
     is_ideal: bool = False
+    is_simulator: bool = False
+    most_read: float = np.inf
 
     @cached_property
     def entanglers(self) -> list[str]:
@@ -75,11 +82,16 @@ class Device:
         entries = self.target[name] if self.target and name in self.target else {}
         return 0.0 if self.is_ideal else getattr(entries.get(qubits), "error", None)
 
+    def can_measure(self, qubit: int) -> bool:
+        return self.target is None or (
+            qubit < self.target.num_qubits and self.supports("measure", (qubit,))
+        )
+
     def check_measurable(self, qubits: Sequence[int]) -> None:
         if self.target is None:
             return
         width = self.target.num_qubits
-        if faulty := [q for q in qubits if q >= width or not self.supports("measure", (q,))]:
+        if faulty := [q for q in qubits if not self.can_measure(q)]:
             raise ValueError(
                 f"Qubits {faulty} are faulty or absent on this {width}-qubit device, so they "
                 "cannot be measured. Lay the circuit out on other qubits."

@@ -6,18 +6,13 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, Instruction
-from qiskit.circuit.library import Initialize, StatePreparation, UnitaryGate
-from qiskit.quantum_info import Clifford
+from qiskit.circuit import Clbit, ControlFlowOp, Instruction
 
 from ..core.caching import digest
 
-# Their parameters say all, and their definitions can take minutes to synthesise.
-_DEFINED_BY_PARAMETERS = (Initialize, StatePreparation, UnitaryGate)
-
 
 def fingerprint(circuit: QuantumCircuit) -> str:
-    """Equal fingerprints mean equal instructions, whatever the names and metadata."""
+    """For an opened circuit, equal fingerprints mean equal instructions."""
     return digest(*_describe(circuit))
 
 
@@ -34,16 +29,13 @@ def _describe(circuit: QuantumCircuit) -> Iterator[Any]:
             rows.append((bits, digest(*_describe_operation(instruction.operation, index))))
     yield circuit.num_qubits, [[index[bit] for bit in register] for register in circuit.cregs]
     yield rows
+    if circuit.has_control_flow_op() or circuit.num_vars:
+        yield [register.name for register in circuit.cregs]  # conditions name them
 
 
 def _describe_operation(operation: Any, index: dict[Any, int]) -> Iterator[Any]:
     yield type(operation).__qualname__, operation.name
-    if isinstance(operation, Clifford):
-        yield operation.tableau
-    elif isinstance(operation, AnnotatedOperation):
-        yield operation.modifiers
-        yield from _describe_operation(operation.base_op, index)
-    elif not isinstance(operation, Instruction):
+    if not isinstance(operation, Instruction):
         yield uuid.uuid4()  # nothing is known about it, so it equals nothing
     else:
         yield operation.label, getattr(operation, "unit", None)
@@ -55,9 +47,6 @@ def _describe_operation(operation: Any, index: dict[Any, int]) -> Iterator[Any]:
                 yield np.asarray(parameter, complex) if is_array else str(parameter)
         if isinstance(operation, ControlFlowOp) or operation.name == "store":
             yield from _describe_conditions(operation, index)
-        elif not isinstance(operation, _DEFINED_BY_PARAMETERS) and operation.definition is not None:
-            # A controlled gate inside is already spelt out, so the global phase cannot matter.
-            yield from _describe(operation.definition)
 
 
 def _describe_conditions(operation: Any, index: dict[Any, int]) -> Iterator[Any]:

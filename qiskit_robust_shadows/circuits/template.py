@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ClassicalRegister, ParameterVector
+from qiskit.circuit import ClassicalRegister, ParameterVector, QuantumRegister
 
 from ..core import cliffords
 from ..core.arrays import Array
@@ -37,7 +37,6 @@ class Measurement:
 
     def values(self, settings: Settings, lead: Array | None) -> Array:
         """The template's parameters. ``lead`` holds gates to merge in before the first layer."""
-        width = self.scheme.num_qubits
         inner, outer = self._dressing
         if settings.is_clifford:
             product = cliffords.PRODUCT
@@ -46,6 +45,7 @@ class Measurement:
             unitaries = cliffords.UNITARIES[outer] @ settings.unitaries(slice(None))
             angles = cliffords.euler_angles(unitaries @ cliffords.UNITARIES[inner])
         if lead is not None:
+            width = lead.shape[1]  # spectators come last, and their states do not matter
             first = cliffords.from_euler_angles(angles[:, :width])
             angles[:, :width] = cliffords.euler_angles(first @ lead)
         return angles.reshape(len(settings), -1)
@@ -116,6 +116,10 @@ class Measurement:
         if not prefix.data:
             return layer
         circuit = prefix.copy("shadow")
+        if layer.num_qubits > circuit.num_qubits:
+            circuit.add_register(
+                QuantumRegister(layer.num_qubits - circuit.num_qubits, "spectators")
+            )
         register = ClassicalRegister(len(self.qubits), REGISTER)
         circuit.add_register(register)
         # Without it, the state's last gates could overlap in time with the measurement's first.

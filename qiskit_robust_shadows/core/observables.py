@@ -204,8 +204,8 @@ def _read_one(item: Any) -> tuple[Array, Array]:
     if isinstance(item, Pauli):
         return _from_paulis(item)
     if isinstance(item, SparsePauliOp):
-        letters, phases = _from_paulis(item.paulis)
-        return letters, phases * _numbers(item.coeffs)
+        # As in Qiskit, the coefficients alone carry its signs.
+        return _from_paulis(item.paulis)[0], _numbers(item.coeffs)
     if isinstance(item, str):
         return _from_labels([item]) or _from_sparse(_parse_label(item))
     if isinstance(item, SparseObservable):

@@ -12,6 +12,7 @@ from ..core.arrays import Array
 from ..core.cliffords import ANTICOMMUTE
 from ..core.messages import check_integer
 from ..core.observables import read_observables
+from ..core.opening import opened
 from .generators import Generators, decode_generators, encode_generators
 from .layers import Layer, as_layer, cut_into_layers
 
@@ -101,7 +102,7 @@ class LayerNoise(Mapping[Layer, PauliLindbladMap]):
     @staticmethod
     def layers_of(circuit: QuantumCircuit) -> list[Layer]:
         """The distinct layers into which PEC cuts a circuit that already fits the device."""
-        unmeasured = circuit.remove_final_measurements(inplace=False)
+        unmeasured = opened(circuit).remove_final_measurements(inplace=False)
         return list(dict.fromkeys(cut_into_layers(unmeasured).layers))
 
     def pauli_fidelity(self, layer: Any, pauli: str | Pauli) -> tuple[float, float]:

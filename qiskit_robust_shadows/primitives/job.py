@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from qiskit.providers import JobStatus
 
@@ -101,6 +101,21 @@ class ShadowJob(JobWithStatus, Generic[Result]):
             raise self._error
         assert self._result is not None
         return self._result
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Like Qiskit's own jobs, it waits for its end, and then is stored without its thread."""
+        if not self.cancelled():
+            self._finished.wait()
+        kept = ("_job_id", "metadata", "_status", "_result", "_error", "_warnings")
+        state = {name: value for name, value in vars(self).items() if name in kept}
+        return state | {"ids": self.job_ids(), "was_cancelled": self.cancelled()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._control, self._finished = JobControl(job_ids=state.pop("ids")), threading.Event()
+        self._finished.set()
+        if state.pop("was_cancelled"):
+            self._control.cancel()
+        self.__dict__.update(state)
 
     def job_ids(self) -> list[str]:
         """The ids of the backend's jobs so far."""

@@ -8,10 +8,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives.containers import BindingsArray, EstimatorPub, SamplerPub
 
-from ..circuits.compiling import final_measurements, opened
+from ..circuits.compiling import final_measurements
 from ..core.arrays import Array
 from ..core.messages import check_integer, check_positive
 from ..core.observables import PauliSums, read_observables
+from ..core.opening import opened
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ def read_estimator_pub(pub: Any, precision: float) -> EstimatorInput:
             f"Observables of shape {shape} and parameter sets of shape {sweep.shape} do not "
             "broadcast. For every pair, give the observables as a column: [[a], [b]]."
         ) from None
-    wanted = check_positive("precision", precision if own_precision is None else own_precision)
+    wanted = precision if own_precision is None else check_positive("precision", own_precision)
     return EstimatorInput(sweep, sums, indices[0], indices[1], wanted)
 
 
@@ -83,7 +84,8 @@ def read_sampler_pub(pub: Any, shots: int | None) -> tuple[Sweep, int | None]:
         )
     circuit, values, own_shots = (*pub, None, None)[:3]
     sweep = read_sweep(circuit, values)
-    if final_measurements(opened(circuit)):
+    bound = (sweep.circuit.assign_parameters(row) for row in sweep.values[:1])
+    if sweep.circuit.num_clbits and any(final_measurements(opened(first)) for first in bound):
         raise ValueError(
             "The circuit ends in measurements, but this sampler measures in random bases and "
             "returns a shadow, not counts. Call circuit.remove_final_measurements() first, or use "

@@ -1,12 +1,13 @@
 """Turns circuits into states to measure, reusing all that an earlier call has built."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
 
-from ..circuits.compiling import Compiled, compile_circuit, logical_qubits
+from ..circuits.compiling import Compiled, Origin, compile_circuit, logical_qubits
 from ..circuits.experiment import FixedState
 from ..circuits.fingerprint import fingerprint
 from ..circuits.template import Measurement
@@ -14,6 +15,7 @@ from ..circuits.twirling import LayeredCircuit, twirled_template
 from ..core.arrays import Array
 from ..core.caching import BoundedCache, digest
 from ..core.observables import PauliSums, read_observables
+from ..core.opening import opened
 from ..ensembles.base import Ensemble, Plan
 from ..execution.runner import Runner
 from ..noise.layer_noise import LayerNoise
@@ -44,12 +46,28 @@ class Compiler:
         return NAMED_ENSEMBLES.get(chosen, self._auto) if isinstance(chosen, str) else chosen
 
     def compile(self, circuit: QuantumCircuit, options: ShadowOptions) -> Compiled:
-        names = [parameter.name for parameter in circuit.parameters]
-        key = digest(fingerprint(circuit), names, logical_qubits(circuit))
+        return self._compile(circuit, opened(circuit, self.device.target), options)
+
+    def binder(self, circuit: QuantumCircuit, options: ShadowOptions) -> Callable[[Array], Bound]:
+        """Compile once for all parameter values, unless a gate is defined only once it is bound."""
+        try:
+            body = opened(circuit, self.device.target)
+        except (TypeError, QiskitError):
+            if not circuit.num_parameters:
+                raise
+            return lambda row: (self.compile(circuit.assign_parameters(row), options), np.zeros(0))
+        compiled = self._compile(circuit, body, options)
+        return lambda row: (compiled, row)
+
+    def _compile(
+        self, circuit: QuantumCircuit, body: QuantumCircuit, options: ShadowOptions
+    ) -> Compiled:
+        names, logical = [p.name for p in circuit.parameters], logical_qubits(circuit)
+        origin = Origin(logical, tuple(names), digest(fingerprint(body), names, logical))
         on_path, pec = self.ensemble(options).entangling, options.pec is not False
         return self._compiled.get(
-            (key, on_path, pec),
-            lambda: compile_circuit(circuit, key, self.device, on_path=on_path, for_pec=pec),
+            (origin.key, on_path, pec),
+            lambda: compile_circuit(body, origin, self.device, on_path=on_path, for_pec=pec),
         )
 
     def layering(self, compiled: Compiled) -> Layering:
