@@ -30,6 +30,18 @@ class Scheme:
     chain: tuple[int, ...] = ()
     blocks: tuple[tuple[int, ...], ...] = ()
 
+    def __post_init__(self) -> None:
+        if not self.slots or self.blocks:
+            return
+        place = {column: index for index, column in enumerate(self.chain)}
+        if sorted(self.chain) != list(range(self.num_qubits)) or any(
+            abs(place.get(a, -9) - place.get(b, -9)) != 1 for a, b in self.slots
+        ):
+            raise ValueError(
+                "A scheme with slots needs blocks, or a chain: an order of all its columns in "
+                "which every slot joins neighbours."
+            )
+
     @property
     def is_local(self) -> bool:
         return not self.slots
@@ -73,6 +85,18 @@ class Settings:
     active: Array | None = None
     uniform: bool = True
 
+    def __post_init__(self) -> None:
+        gates, count = np.asarray(self.gates), self.scheme.num_gates
+        is_indices = gates.dtype.kind in "iu"
+        if gates.shape[1:] != ((count,) if is_indices else (count, 3)):
+            raise ValueError(
+                f"gates must hold {count} Clifford indices or angle triples for each setting."
+            )
+        if is_indices and gates.dtype != np.uint8:
+            if not np.isin(gates, range(24)).all():
+                raise ValueError("Clifford indices run from 0 to 23.")
+            object.__setattr__(self, "gates", gates.astype(np.uint8))
+
     def __len__(self) -> int:
         return len(self.gates)
 
@@ -98,6 +122,14 @@ class Settings:
         if self.is_clifford:
             return cliffords.TRANSFER[self.gates[:, position]]
         return cliffords.transfer_matrices(self.unitaries(position))
+
+    def padded(self, scheme: Scheme, rng: np.random.Generator) -> "Settings":
+        """Add random gates for the further columns of a wider local scheme."""
+        extra = rng.integers(
+            24, size=(len(self), scheme.num_qubits - self.scheme.num_qubits), dtype=np.uint8
+        )
+        gates = np.hstack([self.gates, extra if self.is_clifford else cliffords.ANGLES[extra]])
+        return replace(self, scheme=scheme, gates=gates)
 
     def with_opposite_frames(self) -> "Settings":
         """Follow each local Clifford setting by its twin, whose outcomes are all flipped."""

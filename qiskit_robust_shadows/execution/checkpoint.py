@@ -9,12 +9,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 from ..core.archive import PathLike, read_archive, write_archive
 from ..core.caching import digest
 
-Value = TypeVar("Value")
 logger = logging.getLogger(__name__)
 
 
@@ -26,6 +25,7 @@ class Checkpoint:
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint must name a folder, and {str(folder)!r} is a file.")
         self._folder.mkdir(parents=True, exist_ok=True)
+        self.path = str(self._folder.resolve())
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -55,13 +55,6 @@ class Checkpoint:
 
     def forget(self, name: str) -> None:
         (self._folder / f"{name}.zip").unlink(missing_ok=True)
-
-    def recall(self, name: str, value: Value) -> Value:
-        """Return what an earlier process stored under this name, or else store ``value``."""
-        if (entry := self.read(name)) is not None:
-            return entry["value"]
-        self.write(name, {"value": value})
-        return value
 
 
 def call_name(number: int, seed: int | None, identity: str, work: object) -> str:

@@ -67,6 +67,7 @@ class Executor:
     """Runs the rounds of one run.
 
     Attributes:
+        salt: Sets this call's jobs apart in a checkpoint from those of an equal call.
         arrived: When the latest outcomes arrived. For resumed work, when they first did.
         outcomes: The bits of each finished job's pieces, by job id.
     """
@@ -77,6 +78,7 @@ class Executor:
     max_job_shots: int
     repeatable: bool
     checkpoint: Checkpoint | None = None
+    salt: str = ""
     arrived: float = 0.0
     outcomes: dict[str, list[Array]] = field(default_factory=dict)
 
@@ -122,7 +124,7 @@ class Executor:
 
     @cached_property
     def _identity(self) -> str:
-        return self.runner.identity()
+        return self.runner.identity() + self.salt
 
     def _name(self, contents: JobContents, seed: int) -> str:
         if self.checkpoint is None:

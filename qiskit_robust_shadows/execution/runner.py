@@ -135,6 +135,8 @@ class Runner(ABC):
     in_session = False
     #: Whether jobs wait in a queue elsewhere, so that several runs should be under way at once.
     is_remote = False
+    #: Whether it keeps the noise that it was made with, whatever happens to the backend.
+    is_snapshot = False
 
     @abstractmethod
     def submit(self, request: Request) -> Submitted: ...
@@ -142,6 +144,18 @@ class Runner(ABC):
     @abstractmethod
     def identity(self) -> str:
         """Tells devices apart in a checkpoint. It holds no credential."""
+
+    def backend_id(self) -> str:
+        """Tells a calibration of this backend, under this noise, from any other."""
+        return self.identity()
+
+    def description(self) -> str:
+        """Hints at a change in a device that ``identity`` cannot see into."""
+        return ""
+
+    @abstractmethod
+    def renewed(self) -> "Runner":
+        """Itself, or a new runner if the backend's noise model or target has changed."""
 
     def check(self) -> None:  # noqa: B027
         """Refuse a configuration that would break the protocol."""

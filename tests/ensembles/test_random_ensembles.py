@@ -13,13 +13,15 @@ from qiskit_robust_shadows import (
     GlobalClifford,
     LocalClifford,
     LocalHaar,
+    Scheme,
+    Settings,
     ShadowWarning,
     StimSampler,
 )
 from qiskit_robust_shadows.circuits.template import Measurement
 from qiskit_robust_shadows.core import cliffords
 from qiskit_robust_shadows.ensembles.base import chain_distances
-from qiskit_robust_shadows.execution.backends.aer import describe
+from qiskit_robust_shadows.execution.backends.description import describe
 
 from ..support.cases import assert_within, estimate, fixed, ghz, shadow_of
 from ..support.samplers import Recorder
@@ -161,3 +163,13 @@ def test_senseless_ensembles_are_refused(build):
 def test_too_wide_a_global_clifford_is_refused():
     with pytest.raises(ValueError, match="block_size"):
         shadow_of(StimSampler(), ghz(70), 10, ensemble="global")
+
+
+def test_a_users_scheme_and_settings_are_checked():
+    for chain, slots in (((), ((0, 1),)), ((0, 1, 2), ((0, 1), (1, 2), (2, 0)))):
+        with pytest.raises(ValueError, match="joins neighbours"):
+            Scheme("mine", 3, slots, chain)
+    assert Settings(Scheme("mine", 2), np.array([[3, 23]])).gates.dtype == np.uint8
+    for gates in ([[3, 24]], [[3]]):
+        with pytest.raises(ValueError, match="Clifford indices"):
+            Settings(Scheme("mine", 2), np.array(gates))

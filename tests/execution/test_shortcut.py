@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Reset
 from qiskit.circuit.library import RXGate, RYGate, RZXGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import PTM, SparsePauliOp, random_statevector
@@ -260,6 +261,26 @@ def test_a_shallow_circuit_of_40_qubits():
     result = estimate(None, chain(40, 2), observables, precision=0.03)
     near = [exact(chain(7, 2), "I" * (6 - q) + "Y" + "I" * q) for q in range(4)]
     assert_within(result, near + near[-1:] * 32 + near[::-1], 0.03)
+
+
+def test_a_wide_clifford_circuit_under_other_noise():
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(
+        amplitude_damping_error(0.01).expand(pauli_error([("I", 1)])), "cx"
+    )
+    result = estimate(AerSimulator(noise_model=model), ghz(40), "X" * 40, **fixed(100, 2))
+    assert_within(result, 0.99 ** (39 / 2), 0.06)
+
+
+@pytest.mark.parametrize("name", ["reset", "mine", "pauli", "X", "quantum_channel", "x"])
+def test_errors_are_found_under_the_names_that_aer_uses(name):
+    model, circuit = NoiseModel(), QuantumCircuit(3)
+    model.add_all_qubit_quantum_error(pauli_error([("X", 0.3), ("I", 0.7)]), name)
+    circuit.x(0, label="mine")
+    circuit.append(Reset(label="mine"), [0])
+    circuit.pauli("X", [1])
+    circuit.append(pauli_error([("Z", 0.5), ("I", 0.5)]), [2])
+    assert_same_outcomes([AerSimulator(noise_model=model), Plain(noise_model=model)], circuit)
 
 
 def test_only_the_light_cone_is_simulated(plain_pubs):

@@ -5,80 +5,60 @@ from contextlib import suppress
 
 import numpy as np
 from qiskit.providers import BackendV2
-from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
-from ...circuits.device import Device
 from ...circuits.experiment import Pub
 from ...core.arrays import Array
-from ...core.caching import BoundedCache, digest
+from ...core.caching import BoundedCache
 from ..runner import LazyJob, Request, Runner, Submitted
-from ..simulators.gate_noise import GateNoise, ModelNoise, NoShortcutError, TargetNoise
-from ..simulators.noise_models import model_digest, model_from_target, trimmed_model
+from ..simulators.gate_noise import GateNoise, NoShortcutError
+from ..simulators.noise_models import model_from_target, trimmed_model
 from ..simulators.plain_aer import PlainAer
 from ..simulators.shortcut import Shortcut
+from .description import describe, gate_noise, identify, noise_id, noise_model_of, version
 
 # Any other method is an approximation or a choice of the user's, which the shortcut would undo.
 _EXACT_METHODS = ("automatic", "statevector", "density_matrix")
 
 
-def describe(backend: BackendV2) -> Device:
-    """The constraints of any backend."""
-    target = backend.target
-    model = getattr(backend.options, "noise_model", None)
-    coupled = target.build_coupling_map() is not None
-    is_aer = isinstance(backend, AerSimulator)
-    return Device(
-        operations=frozenset(target.operation_names),
-        target=target if coupled else None,
-        noisy=frozenset(model.noise_instructions if model else ()),
-        rep_delay=getattr(backend, "default_rep_delay", None) or 0.0,
-        is_ideal=is_aer and not coupled and model is None,
-    )
-
-
-def identify(backend: BackendV2) -> str:
-    """A real device is known by its name, and a simulator by its noise as well."""
-    if isinstance(backend, AerSimulator):
-        return digest(backend.name, model_digest(backend.options.noise_model))
-    if isinstance(backend, GenericBackendV2):  # all of one size share a name
-        return digest(backend.name, [dict(entries) for entries in backend.target.values()])
-    return backend.name
-
-
-def gate_noise(backend: BackendV2) -> GateNoise:
-    """The noise that a simulator, or a simulation of a device, has now."""
-    model = getattr(backend.options, "noise_model", None)
-    if model is not None or isinstance(backend, AerSimulator):
-        return ModelNoise(model)
-    return TargetNoise(backend.target)
-
-
 class AerRunner(Runner):
     """Takes the shortcut for each pub that allows it, and gives the others to Aer as they are."""
 
+    is_snapshot = True
+
     def __init__(self, backend: BackendV2) -> None:
-        self.device, self._backend = describe(backend), backend
+        self.device, self._backend, self._version = describe(backend), backend, version(backend)
         self._simulator = backend if isinstance(backend, AerSimulator) else AerSimulator()
+        model = noise_model_of(backend)
+        self._model = model and trimmed_model(model)
+        self._noise: GateNoise | None = None
+        with suppress(NoShortcutError):
+            self._noise = gate_noise(backend)
         self._device_models: BoundedCache[NoiseModel] = BoundedCache(8)
         self._shortcut = Shortcut(self._simulator)
-        self._plain = PlainAer(self._simulator, self.device.target is not None, self._model_on)
+        self._plain = PlainAer(self._simulator, self.device.is_ideal, self._model_on)
+
+    def renewed(self) -> Runner:
+        return self if version(self._backend) == self._version else AerRunner(self._backend)
 
     def identity(self) -> str:
         return identify(self._backend)
+
+    def backend_id(self) -> str:
+        return noise_id(self._backend)
 
     def submit(self, request: Request) -> Submitted:
         return LazyJob(lambda: self._run(request))
 
     def _model_on(self, qubits: frozenset[int]) -> NoiseModel | None:
-        model = getattr(self._backend.options, "noise_model", None)
-        if model is not None:
-            return trimmed_model(model, qubits)
+        if self._model is not None:
+            return trimmed_model(self._model, qubits)
         if self._simulator is self._backend:
             return None
-        key = qubits, gate_noise(self._backend).key
-        return self._device_models.get(key, lambda: model_from_target(self._backend.target, qubits))
+        return self._device_models.get(
+            qubits, lambda: model_from_target(self._backend.target, qubits)
+        )
 
     def _run(self, request: Request) -> list[Array]:
         pubs, rng = request.pubs(), np.random.default_rng(request.seed)
@@ -96,12 +76,10 @@ class AerRunner(Runner):
     ) -> Iterator[tuple[int, Array]]:
         simulator = self._simulator
         overridden = getattr(simulator.run, "__func__", None) is not AerSimulator.run
-        if overridden or simulator.options.method not in _EXACT_METHODS:
+        if overridden or simulator.options.method not in _EXACT_METHODS or self._noise is None:
             return
-        with suppress(NoShortcutError):
-            noise = gate_noise(self._backend)
-            for index, pub in enumerate(pubs):
-                with suppress(NoShortcutError):
-                    bits = self._shortcut.run(pub, request.shots, noise, rng, request.tick)
-                    request.tick(len(bits) * request.shots)
-                    yield index, bits
+        for index, pub in enumerate(pubs):
+            with suppress(NoShortcutError):
+                bits = self._shortcut.run(pub, request.shots, self._noise, rng, request.tick)
+                request.tick(len(bits) * request.shots)
+                yield index, bits

@@ -12,7 +12,8 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ...core.caching import digest
 from ..runner import LazyJob, Request, Runner, SamplerJob, Submitted
-from .aer import AerRunner, describe, identify
+from .aer import AerRunner
+from .description import describe, identify, noise_id, version
 from .samplers import fetch_from
 
 
@@ -63,6 +64,7 @@ class RuntimeRunner(Runner):
         self.in_session = self.is_remote and sampler.mode is not None
         if not self._is_local:
             self.max_row_shots = getattr(self._backend, "max_shots", None) or 10**7
+        self._version = self._current_version()
         self.check()
 
     def check(self) -> None:
@@ -91,10 +93,22 @@ class RuntimeRunner(Runner):
                 )
         return circuit
 
-    def identity(self) -> str:
+    def _physical_options(self) -> tuple[Any, Any]:
         options = self._sampler.options
-        physical = options.execution.model_dump(), options.dynamical_decoupling.model_dump()
-        return digest(identify(self._backend), physical)
+        return options.execution.model_dump(), options.dynamical_decoupling.model_dump()
+
+    def _current_version(self) -> str:
+        simulated = self._sampler.options.simulator.layer_noise_model
+        return digest(version(self._backend), self._physical_options(), simulated)
+
+    def renewed(self) -> Runner:
+        return self if self._current_version() == self._version else RuntimeRunner(self._sampler)
+
+    def identity(self) -> str:
+        return digest(identify(self._backend), self._physical_options())
+
+    def backend_id(self) -> str:
+        return noise_id(self._backend)
 
     def submit(self, request: Request) -> Submitted:
         seeded = request.repeatable or self._sampler.options.simulator.seed_simulator is not None

@@ -5,23 +5,26 @@ every row. Snapshots would then be correlated, and values and error bars silentl
 """
 
 import copy
+import inspect
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
+from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from ...circuits.device import Device
+from ...circuits.device import MOST_READ_IN_SIMULATION, Device
 from ...core.caching import digest
 from ..runner import Request, Runner, SamplerJob, Submitted
 from ..simulators.noise_models import model_digest
 from ..simulators.stim_sampler import StimSampler
-from .aer import describe, identify
+from .description import describe, identify, model_version, noise_id, version
 
 # Two primitives may share a sampler, and must not reseed it at the same time.
 _LOCKS: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -31,27 +34,46 @@ class SamplerRunner(Runner):
     """Sends pubs to the user's sampler, which may itself wrap another."""
 
     def __init__(self, sampler: BaseSamplerV2) -> None:
-        self._sampler = sampler
-        nested = list(_nested(sampler))
+        self._sampler, nested = sampler, list(_nested(sampler))
         self._backend = next((b for s in nested if (b := _backend_of(s)) is not None), None)
         self._stim = next((s for s in nested if isinstance(s, StimSampler)), None)
+        self.device = Device() if self._backend is None else describe(self._backend)
         if self._stim is not None:
             self.device = self._stim.device
-        else:
-            self.device = Device() if self._backend is None else describe(self._backend)
+        elif any(isinstance(s, StatevectorSampler) for s in nested):
+            self.device = replace(self.device, is_simulator=True, most_read=MOST_READ_IN_SIMULATION)
+        self._version = _version(sampler)
+
+    def renewed(self) -> Runner:
+        return self if _version(self._sampler) == self._version else SamplerRunner(self._sampler)
 
     def identity(self) -> str:
         if self._stim is not None:
-            return self._stim.identity()
-        extras = (
-            getattr(getattr(s, "options", None), "run_options", None)
-            for s in _nested(self._sampler)
-        )
-        models = [
-            model_digest(extra.get("noise_model")) for extra in extras if isinstance(extra, dict)
-        ]
+            return f"stim {self._stim.noise_id()}"
         name = type(self._sampler).__name__ if self._backend is None else identify(self._backend)
-        return digest(name, models)
+        return digest(name, [model_digest(model) for model in _run_models(self._sampler)])
+
+    def backend_id(self) -> str:
+        if self._stim is not None:
+            return self._stim.noise_id()
+        if models := [model for model in _run_models(self._sampler) if model is not None]:
+            return model_digest(models[0])
+        innermost = list(_nested(self._sampler))[-1]
+        return type(innermost).__name__ if self._backend is None else noise_id(self._backend)
+
+    def description(self) -> str:
+        """The plain values that each sampler was made with, if it keeps them under their names."""
+        found = []
+        for sampler in _nested(self._sampler):
+            for name in inspect.signature(type(sampler)).parameters.keys() - {"seed"}:
+                value = getattr(sampler, name, getattr(sampler, f"_{name}", None))
+                if isinstance(value, NoiseModel | str | int | float | np.ndarray):
+                    found.append(
+                        digest(
+                            name, model_digest(value) if isinstance(value, NoiseModel) else value
+                        )
+                    )
+        return digest(sorted(found))
 
     def submit(self, request: Request) -> Submitted:
         pubs = request.joined_pubs()
@@ -60,6 +82,26 @@ class SamplerRunner(Runner):
 
     def fetch(self, job_id: str) -> Submitted | None:
         return fetch_from(getattr(self._sampler, "service", self._sampler), job_id)
+
+
+def _run_models(sampler: BaseSamplerV2) -> list[NoiseModel | None]:
+    """The noise models that samplers pass to their backend with each job."""
+    extras = (getattr(getattr(s, "options", None), "run_options", None) for s in _nested(sampler))
+    models = [extra.get("noise_model") for extra in extras if isinstance(extra, dict)]
+    return [model if isinstance(model, NoiseModel) else None for model in models]
+
+
+def _version(sampler: BaseSamplerV2) -> str:
+    backends = [_backend_of(s) for s in _nested(sampler)]
+    stims = [s.version() for s in _nested(sampler) if isinstance(s, StimSampler)]
+    held = [
+        v
+        for s in _nested(sampler)
+        for v in getattr(s, "__dict__", {}).values()
+        if isinstance(v, NoiseModel)
+    ]
+    models = map(model_version, _run_models(sampler) + held)
+    return digest(*(version(b) for b in backends if b is not None), *stims, *models)
 
 
 def fetch_from(service: Any, job_id: str) -> Submitted | None:

@@ -67,6 +67,15 @@ class Channel:
         return columns @ self.transfer @ columns.conj().T
 
 
+def noise_name(item: CircuitInstruction) -> str:
+    """The name under which Aer looks an instruction's error up."""
+    if item.name in ("measure", "reset", "initialize"):
+        return item.name
+    if item.name in ("kraus", "superop", "quantum_channel"):
+        return ""
+    return item.params[0] if item.name == "pauli" else item.label or item.name
+
+
 class GateNoise(ABC):
     """Looks errors up by an instruction's name and device qubits."""
 
@@ -104,7 +113,7 @@ class ModelNoise(GateNoise):
         self.key = digest(ids, passes, list(self._readout), *self._readout.values())
 
     def error(self, item: CircuitInstruction, qubits: Qubits) -> Channel | None:
-        name = item.label or item.name
+        name = noise_name(item)
         error = self._errors.get((name, qubits), self._errors.get((name, None)))
         if "_o" in item.name and self._errors:
             raise NoShortcutError  # Aer opens such a control with noisy x gates
@@ -112,6 +121,8 @@ class ModelNoise(GateNoise):
             return self._relaxation(item, qubits[0], error)
         if error is None:
             return None
+        if item.name in ("pauli", "initialize"):
+            raise NoShortcutError
         if error.num_qubits != len(qubits) or len(qubits) > MAX_CHANNEL_QUBITS:
             raise NoShortcutError
         return self._converted.get(error.id, lambda: Channel.of_superop(superop_of(error)))
@@ -162,38 +173,38 @@ class TargetNoise(GateNoise):
     """
 
     def __init__(self, target: Target) -> None:
-        self._target = target
-
-    @cached_property
-    def key(self) -> str:  # type: ignore[override]
-        target = self._target
-        entries = [
-            (name, q, p.error, p.duration) for name in target for q, p in target[name].items() if p
-        ]
-        return digest(entries, [self._lifetimes(qubit) for qubit in range(target.num_qubits)])
-
-    def _lifetimes(self, qubit: int) -> tuple[float, float]:
-        known = self._target.qubit_properties[qubit] if self._target.qubit_properties else None
-        t1 = getattr(known, "t1", None) or np.inf
-        return t1, min(getattr(known, "t2", None) or np.inf, 2 * t1)
+        self._dt, self._lifetimes = target.dt or 0, [(np.inf, np.inf)] * (target.num_qubits or 0)
+        for qubit, known in enumerate(target.qubit_properties or ()):
+            t1 = getattr(known, "t1", None) or np.inf
+            self._lifetimes[qubit] = t1, min(getattr(known, "t2", None) or np.inf, 2 * t1)
+        self._gates: dict[tuple[str, Qubits], tuple[float, float]] = {}
+        self._readout: dict[Qubits, tuple[float, float]] = {}
+        for name in sorted(target):
+            is_gate = isinstance(target.operation_from_name(name), Gate)
+            for qubits, known in target[name].items():
+                error = getattr(known, "error", None) or 0.0
+                if name == "measure":
+                    up, down = (
+                        getattr(known, f"prob_meas{a}", error) for a in ("1_prep0", "0_prep1")
+                    )
+                    self._readout[qubits] = up, down
+                else:
+                    self._gates[name, qubits] = (
+                        error * is_gate,
+                        getattr(known, "duration", None) or 0,
+                    )
+        self.key = digest(self._lifetimes, self._gates, self._readout)
 
     def error(self, item: CircuitInstruction, qubits: Qubits) -> Channel | None:
-        name, target = item.label or item.name, self._target
-        lifetimes = tuple(map(self._lifetimes, qubits))
+        lifetimes = tuple([self._lifetimes[qubit] for qubit in qubits])
         if item.name == "delay":
             length, unit = float(item.params[0]), item.operation.unit
-            seconds = length * (target.dt or 0) if unit == "dt" else apply_prefix(length, unit)
+            seconds = length * self._dt if unit == "dt" else apply_prefix(length, unit)
             return _standard_error(0, seconds, lifetimes)
-        known = target[name].get(qubits) if name in target and name != "measure" else None
-        if known is None:
-            return None
-        is_gate = isinstance(target.operation_from_name(name), Gate)
-        return _standard_error((known.error or 0) * is_gate, known.duration or 0, lifetimes)
+        return _standard_error(*self._gates.get((noise_name(item), qubits), (0, 0)), lifetimes)
 
     def flip_rates(self, qubit: int) -> tuple[float, float]:
-        known = self._target["measure"].get((qubit,)) if "measure" in self._target else None
-        error = getattr(known, "error", None) or 0.0
-        return getattr(known, "prob_meas1_prep0", error), getattr(known, "prob_meas0_prep1", error)
+        return self._readout.get((qubit,), (0, 0))
 
 
 @lru_cache(maxsize=4096)

@@ -8,6 +8,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
 
 from ...core.arrays import Array
 from ..runner import CannotSimulateError
@@ -74,6 +75,12 @@ def _is_clifford(items: Placed) -> bool:
     return names <= _CLIFFORD | _NO_GATE | {"rz"} and _on_quarter_turns(np.array(angles, float))
 
 
+def _is_clifford_noise(noise: NoiseModel | None) -> bool:
+    errors = noise.to_dict()["errors"] if noise else []
+    cases = [case for error in errors for case in error.get("instructions", ())]
+    return {step["name"] for case in cases for step in case} <= _CLIFFORD | _NO_GATE
+
+
 def _largest_bond(items: Placed) -> int:
     """A bound on the bond dimension, from the gates that cross each cut of the qubits' order."""
     qubits = sorted({qubit for _, where in items for qubit in where})
@@ -111,12 +118,17 @@ def is_easy_for_aer(items: Placed, width: int) -> bool:
 
 
 def choose_method(
-    circuit: QuantumCircuit, values: Array, shots: int, is_noisy: bool, simulator: AerSimulator
+    circuit: QuantumCircuit,
+    values: Array,
+    shots: int,
+    noise: NoiseModel | None,
+    simulator: AerSimulator,
 ) -> str:
     """The quickest exact method for a circuit with these rows of parameters."""
     items = placed(circuit)
-    if _is_clifford(items) and _on_quarter_turns(values):
-        return "automatic"  # the stabilizer method, if the noise allows it
+    is_noisy = noise is not None and bool(set(noise.noise_instructions) - {"measure"})
+    if _is_clifford(items) and _on_quarter_turns(values) and _is_clifford_noise(noise):
+        return "automatic"  # the stabilizer method, unless a channel in the circuit forbids it
     width = len({qubit for _, where in items for qubit in where})
     fits = 2**width <= most_amplitudes(simulator)
     if _suits_matrix_product(items, 2**width if fits else 2**128):

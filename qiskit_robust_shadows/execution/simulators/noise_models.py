@@ -21,16 +21,17 @@ def model_from_target(target: Target, qubits: Set[int]) -> NoiseModel:
         return NoiseModel.from_backend(AerSimulator(target=smaller))
 
 
-def trimmed_model(model: NoiseModel, qubits: Set[int]) -> NoiseModel:
-    """Copy a model without the errors of gates outside some qubits."""
+def trimmed_model(model: NoiseModel, qubits: Set[int] | None = None) -> NoiseModel:
+    """Copy a model without the errors of gates outside some qubits. Later additions miss it."""
     # Aer has no public way to edit a model. If these attributes go, only the speed goes with them.
     if not {"_local_quantum_errors", "_local_readout_errors"} <= vars(model).keys():
-        return model
+        return copy.deepcopy(model)
 
     def within(errors: dict[tuple[int, ...], Any]) -> dict[tuple[int, ...], Any]:
-        return {where: error for where, error in errors.items() if qubits >= set(where)}
+        return {at: e for at, e in errors.items() if qubits is None or qubits >= set(at)}
 
     smaller = copy.copy(model)
+    vars(smaller).update({name: copy.copy(part) for name, part in vars(model).items()})
     smaller._local_quantum_errors = {n: within(e) for n, e in model._local_quantum_errors.items()}
     smaller._local_readout_errors = within(model._local_readout_errors)
     return smaller

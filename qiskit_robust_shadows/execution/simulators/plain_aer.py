@@ -33,10 +33,10 @@ class PlainAer:
     def __init__(
         self,
         simulator: AerSimulator,
-        is_device: bool,
+        is_ideal: bool,
         model_on: Callable[[frozenset[int]], NoiseModel | None],
     ) -> None:
-        self._simulator, self._is_device, self._model_on = simulator, is_device, model_on
+        self._simulator, self._is_ideal, self._model_on = simulator, is_ideal, model_on
         self._saved: BoundedCache[QuantumCircuit] = BoundedCache(4)
 
     def run(
@@ -57,8 +57,7 @@ class PlainAer:
     def _prefix(self, pub: Pub) -> QuantumCircuit:
         """The preparation, or on an ideal simulator the state that it was found to leave."""
         circuit, options = pub.preparation.circuit, self._simulator.options
-        ideal = not self._is_device and options.noise_model is None
-        if not (ideal and isinstance(pub.preparation, FixedState)):
+        if not (self._is_ideal and isinstance(pub.preparation, FixedState)):
             return circuit
         if options.method not in ("automatic", "statevector"):
             return circuit
@@ -75,7 +74,9 @@ class PlainAer:
             return circuit
         saving = circuit.copy()
         saving.append(SaveStatevector(width), range(width))
-        result = self._simulator.run(saving, shots=1, method="statevector").result()
+        result = self._simulator.run(
+            saving, shots=1, method="statevector", noise_model=None
+        ).result()
         prepared = QuantumCircuit(width)
         prepared.append(SetStatevector(result.get_statevector()), range(width))
         return prepared
@@ -90,15 +91,13 @@ class PlainAer:
         simulator, qubits = self._simulator, active_qubits(circuits)
         circuits = [_without_idle_delays(circuit, qubits) for circuit in circuits]
         options: dict[str, Any] = {"seed_simulator": int(rng.integers(2**48))}
-        if (noise := self._model_on(qubits)) is not None:
-            options["noise_model"] = noise
+        options["noise_model"] = noise = self._model_on(qubits)
         if len(qubits) <= _PARALLEL_ROWS_UP_TO_QUBITS:
             options |= {"max_parallel_experiments": 0, "fusion_enable": False}
         if simulator.options.method == "automatic":
-            noisy = noise is not None and bool(set(noise.noise_instructions) - {"measure"})
             largest = max(circuits, key=len)
             values = np.concatenate([part.ravel() for part in rows])
-            options["method"] = choose_method(largest, values, shots, noisy, simulator)
+            options["method"] = choose_method(largest, values, shots, noise, simulator)
         if any(circuit.has_control_flow_op() for circuit in circuits):
             options["runtime_parameter_bind_enable"] = False  # it cannot run a branch
         if rows[0].size:

@@ -16,7 +16,7 @@ from qiskit_aer.noise import NoiseModel
 from ...core.arrays import Array
 from ...core.cliffords import ANTICOMMUTE, LETTERS
 from ...core.pauli_basis import all_letters
-from .gate_noise import Channel, GateNoise
+from .gate_noise import Channel, GateNoise, noise_name
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class PauliNoise:
                 raise ValueError("StimSampler takes readout errors on single qubits only. Use Aer.")
 
     def after(self, item: CircuitInstruction, qubits: tuple[int, ...]) -> list[PauliChannel]:
-        name = item.label or item.name
+        name = noise_name(item)
         return self._gates.get((name, qubits), self._gates.get((name, None), []))
 
     def flip_rates(self, qubit: int) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import stim
@@ -19,7 +20,7 @@ from qiskit_aer.noise import NoiseModel
 
 from ...circuits.device import COMMON_OPERATIONS, Device
 from ...core.messages import check_integer
-from ..backends.aer import describe, gate_noise, identify
+from ..backends.description import describe, gate_noise, identify, version
 from ..runner import JobWithStatus
 from .gate_noise import MAX_CHANNEL_QUBITS, NoShortcutError
 from .noise_models import model_digest
@@ -56,10 +57,10 @@ class StimSampler(BaseSamplerV2):
             )
         self._default_shots = check_integer("default_shots", default_shots)
         self._seed = np.random.default_rng(seed)
-        self._model, self._noise = noise_model, PauliNoise(noise_model)
+        self._model_id, self._noise = model_digest(noise_model), PauliNoise(noise_model)
         self._backend: BackendV2 | None = None
         noisy = frozenset(noise_model.noise_instructions if noise_model else ())
-        self.device = Device(COMMON_OPERATIONS - {"initialize"}, noisy=noisy)
+        self.device = Device(COMMON_OPERATIONS - {"initialize"}, noisy=noisy, is_simulator=True)
 
     @classmethod
     def from_backend(
@@ -70,7 +71,8 @@ class StimSampler(BaseSamplerV2):
     ) -> "StimSampler":
         """Simulate a backend's gates and couplings, with its gate noise Pauli-twirled."""
         sampler = cls(None, default_shots, seed)
-        sampler._backend, sampler.device = backend, describe(backend)
+        sampler._backend = backend
+        sampler.device = replace(describe(backend), is_simulator=True, most_read=Device.most_read)
         return sampler
 
     @property
@@ -93,8 +95,13 @@ class StimSampler(BaseSamplerV2):
             ) from None
         return _FinishedJob(PrimitiveResult(results, metadata={"version": 2}))
 
-    def identity(self) -> str:
-        return "stim " + (identify(self._backend) if self._backend else model_digest(self._model))
+    def noise_id(self) -> str:
+        """Equal for equal noise, in any process. Internal."""
+        return self._model_id if self._backend is None else identify(self._backend)
+
+    def version(self) -> str:
+        """Changes with the noise. Internal."""
+        return self._model_id if self._backend is None else version(self._backend)
 
     def _sample(self, pub: SamplerPub, noise: PauliNoise | TwirledNoise) -> SamplerPubResult:
         circuit, shots, rng = pub.circuit, pub.shots, self._seed
