@@ -16,8 +16,28 @@ from .ensembles.local_clifford import LocalClifford
 from .noise.layer_noise import LayerNoise
 from .shadows.calibration import Calibration
 
-DEFAULT_MAX_SHOTS = 1_000_000
 NAMED_ENSEMBLES = {"local": LocalClifford(), "global": GlobalClifford()}
+
+
+class _Default:
+    """Marks a value that the user did not choose. It reads like any other."""
+
+
+class _DefaultInt(_Default, int):
+    pass
+
+
+class _DefaultFloat(_Default, float):
+    pass
+
+
+class _DefaultTuple(_Default, tuple[int, ...]):
+    pass
+
+
+def is_set(value: object) -> bool:
+    """Whether the user chose an option's value, even if it equals the default."""
+    return not isinstance(value, _Default)
 
 
 @dataclass
@@ -49,21 +69,21 @@ class ShadowOptions:
     """
 
     ensemble: str | Ensemble = "auto"
-    default_precision: float = 0.015625
-    default_shots: int = 10_000
+    default_precision: float = _DefaultFloat(0.015625)
+    default_shots: int = _DefaultInt(10_000)
     num_settings: int | None = None
     shots_per_setting: int | None = None
     setting_cost: float = 10.0
-    max_shots: int = DEFAULT_MAX_SHOTS
+    max_shots: int = _DefaultInt(1_000_000)
     calibration: bool | Calibration = True
     calibration_settings: int | None = None
     calibration_shots_per_setting: int | None = None
     calibration_max_age: float = 3600.0
     pec: bool | LayerNoise = False
     max_pec_overhead: float = 1000.0
-    pec_depths: tuple[int, ...] = (0, 2, 8, 32)
-    pec_twirls: int = 16
-    pec_shots: int = 256
+    pec_depths: tuple[int, ...] = _DefaultTuple((0, 2, 8, 32))
+    pec_twirls: int = _DefaultInt(16)
+    pec_shots: int = _DefaultInt(256)
     max_job_shots: int = 10_000_000
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | str = "auto"
@@ -72,7 +92,7 @@ class ShadowOptions:
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in _CHECKS:
             raise AttributeError(_unknown(name))
-        super().__setattr__(name, _CHECKS[name](name, value))
+        super().__setattr__(name, _CHECKS[name](name, value) if is_set(value) else value)
         if name == "seed":
             super().__setattr__("_seed_token", object())
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..ensembles.settings import Scheme
 from ..options import ShadowOptions
 from .coverage import LEAST_SETTINGS, WANTED_SETTINGS
-from .status import CalibrationStatus, RoundSize, StateStatus
+from .status import CHECK_SHARE, CalibrationStatus, Round, RoundSize, StateStatus, by_calibration
 
 #: Settings that keep a shadow or a calibration useful for questions that are not known yet.
 OPEN_ENDED_SETTINGS = 4000
@@ -45,8 +45,11 @@ def calibration_size(
     It takes the data's ``shots_per_row``, to share their job, unless the options say otherwise.
     """
     shots_per_row = options.calibration_shots_per_setting or shots_per_row
-    if options.calibration_settings is not None and not calibration.num_shots:
-        return RoundSize(options.calibration_settings, shots_per_row)
+    if options.calibration_settings is not None and (
+        options.calibration is True or not calibration.num_shots
+    ):
+        missing = options.calibration_settings - calibration.num_settings
+        return RoundSize(missing, shots_per_row) if missing > 0 else None
     can_pair = options.calibration_shots_per_setting is None and calibration.scheme.is_local
     frames = 2 if can_pair and shots_per_row >= _PAIR_FROM_SHOTS else 1
     shots_per_setting = frames * shots_per_row
@@ -60,6 +63,20 @@ def calibration_size(
     if settings:
         return RoundSize(settings, shots_per_setting, frames)
     return None if calibration.num_shots else RoundSize(1, shots_per_row)
+
+
+def with_checks(sizes: Round) -> Round:
+    """Add a check of each reused calibration that does not grow by as much anyway."""
+    data = {state: size for state, size in sizes.items() if isinstance(state, StateStatus)}
+    checks: Round = {}
+    for calibration, served in by_calibration(list(data)).items():
+        if calibration is not None and calibration.needs_check:
+            largest = max((data[state] for state in served), key=lambda size: size.num_shots)
+            settings = int(CHECK_SHARE * largest.num_settings * largest.frames)
+            check = RoundSize(settings, largest.shots_per_row, is_check=calibration not in sizes)
+            if check.num_shots > sizes.get(calibration, RoundSize(0, 0)).num_shots:
+                checks[calibration] = check
+    return checks | {status: size for status, size in sizes.items() if status not in checks}
 
 
 def standalone_size(calibration: CalibrationStatus, options: ShadowOptions) -> RoundSize:

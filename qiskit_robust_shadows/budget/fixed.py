@@ -6,7 +6,7 @@ import numpy as np
 
 from ..ensembles.base import Ensemble
 from ..ensembles.settings import Scheme
-from ..options import DEFAULT_MAX_SHOTS, ShadowOptions
+from ..options import ShadowOptions, is_set
 from ..planning.multishot import best_shots_per_setting
 from .calibration import (
     LEAST_CALIBRATION_SHOTS,
@@ -55,7 +55,7 @@ def fixed_size(shots: int | None, most: int, options: ShadowOptions) -> RoundSiz
                 f"shots={shots} is less than shots_per_setting={shots_per_setting}. Raise it."
             )
     # An explicit budget outranks the default ceiling, but not one that the user set too.
-    if settings * shots_per_setting > options.max_shots != DEFAULT_MAX_SHOTS:
+    if settings * shots_per_setting > options.max_shots and is_set(options.max_shots):
         raise ValueError(
             f"{settings} settings of {shots_per_setting} shots exceed "
             f"max_shots={options.max_shots}. Raise max_shots, or lower the budget."
@@ -78,9 +78,10 @@ def fixed_round(states: Sequence[StateStatus], options: ShadowOptions) -> Round:
         least = min(least_calibration_settings(scheme, served), max(most, WANTED_SETTINGS))
         held = min(calibration.num_shots / shots, calibration.num_settings / least)
         size = calibration_size(calibration, shots, least, data[served[0]].shots_per_row, options)
-        if size and held < _WORTH_KEEPING:
+        if size and (held < _WORTH_KEEPING or calibration.spent_shots):
             sizes[calibration] = size
-    return sizes | data
+    # After a failed check only the calibration is measured again.
+    return sizes | {state: size for state, size in data.items() if not state.num_shots}
 
 
 def _calibration_share(scheme: Scheme, coverage: Coverage) -> float:

@@ -6,7 +6,7 @@ from scipy import sparse
 from ..core.arrays import Array
 from ..noise.generators import Generators
 from ..noise.light_cones import NoisyCircuit
-from ..options import DEFAULT_MAX_SHOTS, ShadowOptions
+from ..options import ShadowOptions, is_set
 
 # Learning again takes at most this many times the usual shots, which quarters its error.
 _MAX_EFFORT = 16
@@ -18,7 +18,7 @@ _CROWDING_SHARE, _WANTED_SHARE = 0.4, 0.2
 
 def max_effort(options: ShadowOptions) -> float:
     """How many times its usual shots a layer may get when it is learned again."""
-    if options.max_shots == DEFAULT_MAX_SHOTS:
+    if not is_set(options.max_shots):
         return _MAX_EFFORT
     usual = _USUAL_CIRCUITS * len(options.pec_depths) * options.pec_twirls * options.pec_shots
     return min(options.max_shots / usual, _MAX_EFFORT)

@@ -8,17 +8,23 @@ from ..ensembles.settings import Scheme
 from .coverage import Coverage
 from .variance import VarianceModel
 
+#: A check has this share of the data's shots. It then sees a drift worth five stds in about half of
+#: all calls, and one worth ten in nearly all.
+CHECK_SHARE = 0.2
+
 
 class RoundSize(NamedTuple):
     """What one round measures of a state or a calibration.
 
     With two ``frames``, half of each setting's shots run under the opposite Pauli frame. That
-    cancels most of the scatter that asymmetric readout adds.
+    cancels most of the scatter that asymmetric readout adds. A check tests a calibration, and is
+    not added to it.
     """
 
     num_settings: int
     shots_per_setting: int
     frames: int = 1
+    is_check: bool = False
 
     @property
     def num_shots(self) -> int:
@@ -39,6 +45,7 @@ class CalibrationStatus:
     num_shots: int = 0
     num_settings: int = 0
     spent_shots: int = 0
+    needs_check: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,8 @@ class StateStatus:
         """The shots left under the ceiling. A calibration counts if it is sized for the state."""
         calibration = self.calibration
         counted = calibration.spent_shots if calibration and calibration.can_grow else 0
-        return max(max_shots - self.spent_shots - counted, 0)
+        room = max(max_shots - self.spent_shots - counted, 0)
+        return int(room / (1 + CHECK_SHARE)) if calibration and calibration.needs_check else room
 
 
 Round: TypeAlias = dict[StateStatus | CalibrationStatus, RoundSize]

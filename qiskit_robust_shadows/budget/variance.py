@@ -13,6 +13,9 @@ from .coverage import Coverage
 
 # A variance from M normal values has the relative variance 2/M. Ours have heavier tails.
 _SETTINGS_PER_DEGREE = 2.5
+# Where no event was seen, go this many times past the shots at which the floor meets the precision.
+# A run that stopped right there would be biased towards having seen none.
+_PAST_FLOOR = 4
 # Keeps the margin finite for a variance that rests on no flip at all.
 _LEAST_DEGREES = 4
 # Scatter within this many standard errors of 0 counts as 0, so that chance does not cut K.
@@ -75,7 +78,10 @@ def fit_variance(
     scale = precisions**-2.0
     shots = sum(record.num_shots for record in means.records)
     unhit = coverage.importance @ ((means.hits == 0) * means.overheads / rates)
-    state = budget.variance("state") * scale * shots + unhit * (scale > 0)
+    # A floor falls as 1/N², so it is soon out of the way.
+    floor = budget.floor("state") * scale
+    seen = np.maximum(budget.scatter("state") * scale, np.minimum(floor, _PAST_FLOOR * floor**0.5))
+    state = seen * shots + unhit * (scale > 0)
     # A variance made of rare flips, each a jump of 2, is known only as well as their number.
     worst = state.argmax()
     jump = (coverage.importance[[worst]] * ((2 * means.mean_scale) ** 2 / rates)).max()
@@ -84,7 +90,7 @@ def fit_variance(
     return VarianceModel(
         state,
         np.maximum(budget.scatter("calibration"), 0) * scale * calibration_shots,
-        budget.floors["calibration"] * scale * calibration_shots**2,
+        budget.floor("calibration") * scale * calibration_shots**2,
         budget.variance("noise") * scale,
         max(min(settings / _SETTINGS_PER_DEGREE, flips), _LEAST_DEGREES),
         shots_per_setting=means.records[-1].shots_per_setting,

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -42,12 +43,14 @@ class _RefusalError(ValueError):
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
     """Open a file that appears at ``path`` only once it is complete and on disk."""
-    target = Path(path)
+    target = Path(os.path.realpath(path))  # a symbolic link stays one
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist. Create it.")
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("xb") as stream:
+            if target.exists():
+                shutil.copymode(target, scratch)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

@@ -15,9 +15,9 @@ from ..execution.backends.modes import runner_for
 from ..execution.executor import JobControl
 from ..noise.layer_noise import LayerNoise, from_generators
 from ..options import ShadowOptions, read_options, seed_assignment
-from ..protocol.acquisition import CalibrationAcquisition
 from ..protocol.call import Call, open_call
 from ..protocol.forecast import Forecast, forecast
+from ..protocol.resuming import CallId, FinishedCalls
 from ..protocol.state import State
 from ..protocol.stores import Stores
 from ..shadows.calibration import Calibration
@@ -33,14 +33,20 @@ class ShadowPrimitive:
     _auto_ensemble: Ensemble
 
     def __init__(
-        self, mode: Any = None, options: ShadowOptions | Mapping[str, Any] | None = None
+        self,
+        mode: Any = None,
+        options: ShadowOptions | Mapping[str, Any] | None = None,
+        *,
+        backend: Any = None,
     ) -> None:
+        if mode is not None and backend is not None:
+            raise TypeError("backend is another spelling of mode. Give only one of them.")
+        mode = backend if mode is None else mode
         self._options = read_options(options)
         if isinstance(mode, ShadowPrimitive):
             raise TypeError("The mode must return bits, not shadows. Pass the backend itself.")
-        self._runner = runner_for(mode)
-        self._stores, self._queue = Stores(self._runner, self._auto_ensemble), JobQueue()
-        self._calls = 0
+        self._stores, self._queue = Stores(runner_for(mode), self._auto_ensemble), JobQueue()
+        self._calls, self._finished = 0, FinishedCalls()
         self._seed_assignment: object = None
         self._seeds = np.random.default_rng()
 
@@ -66,7 +72,7 @@ class ShadowPrimitive:
         if not named:
             raise ValueError("Name at least one qubit to calibrate.")
         measurement = self._stores.compiler.measurement(ensemble, named)
-        acquisition = CalibrationAcquisition(ensemble, measurement, self._stores.calibrations.add)
+        acquisition = self._stores.calibrations.fresh(ensemble, measurement)
 
         def work(call: Call) -> Calibration:
             call.calibrations = [acquisition]
@@ -80,23 +86,29 @@ class ShadowPrimitive:
         """Learn the noise of this circuit's two-qubit layers now. Later PEC runs reuse it."""
         check_circuit(circuit)
         options = self._snapshot()
-        compiler = self._stores.compiler
-        compiled = compiler.compile(circuit, replace(options, pec=True))
+        stores, compiler = self._stores, self._stores.compiler
+        # Layers do not depend on the values of parameters, so any will do.
+        compiled, _ = compiler.binder(circuit, replace(options, pec=True))(
+            np.ones(circuit.num_parameters)
+        )
         layering = compiler.layering(compiled)
         wires = layering.qubits
         # A device-wide circuit without a layout does not say which idle qubits are its own.
         if circuit.layout or circuit.num_qubits <= 2 * len(wires):
             wires |= {compiled.places[q] for q in compiled.logical or range(circuit.num_qubits)}
-        models = layer_models(self._runner.device, [(layering.layers, sorted(wires))])
+        models = layer_models(compiler.device, [(layering.layers, sorted(wires))])
 
         def work(call: Call) -> LayerNoise:
-            learned = self._stores.noise.learn(call, models)
+            learned = stores.noise.learn(call, models)
             return from_generators(learned, compiled.circuit.num_qubits)
 
         return self._launch(work, options, []).result()
 
     def _snapshot(self) -> ShadowOptions:
-        self._runner.check()
+        """The options of a new call. What was measured under other noise is forgotten."""
+        if (runner := self._stores.runner.renewed()) is not self._stores.runner:
+            self._stores = Stores(runner, self._auto_ensemble)
+        runner.check()
         return read_options(self._options)
 
     def _next_seed(self) -> int | None:
@@ -109,10 +121,12 @@ class ShadowPrimitive:
         self, work: Callable[[Call], Result], options: ShadowOptions, states: Sequence[State]
     ) -> ShadowJob[Result]:
         self._calls += 1
-        number, seed, runner = self._calls, self._next_seed(), self._runner
+        number, seed, runner = self._calls, self._next_seed(), self._stores.runner
 
         def in_call(control: JobControl) -> Result:
-            with open_call(runner, options, number, seed, control, states) as call:
+            with open_call(
+                runner, options, CallId(number, seed, self._finished), control, states
+            ) as call:
                 return work(call)
 
         # A resumed script must meet its jobs in the same order, so checkpointed calls take turns.

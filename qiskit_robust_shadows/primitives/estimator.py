@@ -1,7 +1,7 @@
 """The drop-in estimator."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -11,16 +11,17 @@ from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult
 from ..budget.fixed import fixed_size
 from ..circuits.compiling import Compiled
 from ..core.arrays import Array
-from ..core.messages import check_positive
+from ..core.messages import check_positive, warn
 from ..core.observables import PauliSums
 from ..ensembles.tailored import Tailored
-from ..options import ShadowOptions
+from ..options import ShadowOptions, is_set
 from ..protocol.acquisition import StateAcquisition
 from ..protocol.call import Call
+from ..protocol.compiler import Bound
 from ..protocol.forecast import Forecast
 from ..protocol.loop import measure_states
 from ..protocol.state import State
-from ..shadows.estimates.expectation import expectations, warn_of_gaps
+from ..shadows.estimates.expectation import expectations, warn_of_faults
 from .base import ShadowPrimitive
 from .job import ShadowJob
 from .pubs import EstimatorInput, each_pub, read_estimator_pub
@@ -43,6 +44,7 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         mode: None for ideal Aer or the open Runtime session, or a ``BackendV2``, a Runtime
             ``Session`` or ``Batch``, or any ``BaseSamplerV2``.
         options: ``ShadowOptions``, or a dict of its fields.
+        backend: Another spelling of ``mode``.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -72,9 +74,11 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         states = list(shares)
         metadata = [copy(pub.sweep.circuit.metadata) for pub in inputs]
 
+        stores = self._stores
+
         def work(call: Call) -> PrimitiveResult[ShadowPubResult]:
             to_precision = options.num_settings is None
-            acquisitions = measure_states(call, states, self._stores, to_precision=to_precision)
+            acquisitions = measure_states(call, states, stores, to_precision=to_precision)
             results = _assemble(call, inputs, shares, acquisitions, metadata)
             return PrimitiveResult(results, metadata={"version": 2})
 
@@ -97,16 +101,18 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         if options.num_settings is not None:
             fixed_size(None, 1, options)  # refuses a budget above the ceiling
         inputs = [read_estimator_pub(pub, wanted) for pub in each_pub(pubs)]
+        _warn_of_ignored(options, inputs)
         compiler = self._stores.compiler
-        compiled: dict[int, Compiled] = {}
+        binders: dict[int, Callable[[Array], Bound]] = {}
         gathered: dict[tuple[Compiled, bytes, int], list[_Share]] = {}
         repeats: Counter[tuple[Compiled, bytes, str]] = Counter()
         for index, pub in enumerate(inputs):
             circuit = pub.sweep.circuit
             for share in _shares(index, pub):
-                if id(circuit) not in compiled:
-                    compiled[id(circuit)] = compiler.compile(circuit, options)
-                state = compiled[id(circuit)], pub.sweep.values[share.parameter_set].tobytes()
+                if id(circuit) not in binders:
+                    binders[id(circuit)] = compiler.binder(circuit, options)
+                compiled, row = binders[id(circuit)](pub.sweep.values[share.parameter_set])
+                state = compiled, row.tobytes()
                 # Who asks the very same thing again wants an independent answer.
                 repeats[*state, share.sums.key] += 1
                 gathered.setdefault((*state, repeats[*state, share.sums.key]), []).append(share)
@@ -118,6 +124,19 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
             bound = circuit, np.frombuffer(values)
             shares[compiler.estimator_state(bound, sums, precisions, options)] = group
         return inputs, shares
+
+
+def _warn_of_ignored(options: ShadowOptions, inputs: Sequence[EstimatorInput]) -> None:
+    if is_set(options.default_shots):
+        warn(
+            "default_shots is the sampler's option, and the estimator ignores it. For a budget, "
+            "set max_shots, or num_settings and shots_per_setting."
+        )
+    if options.num_settings is not None and any(is_set(pub.precision) for pub in inputs):
+        warn(
+            "num_settings fixes the budget, so the precision is ignored. To reach it, leave "
+            "num_settings unset, and limit the cost with max_shots."
+        )
 
 
 def _shares(index: int, pub: EstimatorInput) -> Iterable[_Share]:
@@ -144,7 +163,7 @@ def _assemble(
     for acquisition in acquisitions:
         state, data = acquisition.state, acquisition.data(acquisition.records)
         estimates = acquisition.estimate or expectations(data, state.sums)
-        warn_of_gaps(data, estimates.means, state.register.qubits, state.register.num_qubits)
+        warn_of_faults(data, estimates, state.register.qubits, state.register.num_qubits)
         columns = np.array([estimates.values, estimates.budget.std(), estimates.unmitigated])
         start = 0
         for share in shares[state]:
@@ -155,7 +174,7 @@ def _assemble(
     for pub, table, own, extra in zip(inputs, tables, owned, circuit_metadata, strict=True):
         shape = pub.observable_index.shape
         evs, stds, raw = (row.reshape(shape) for row in table)
-        metadata = {"target_precision": pub.precision, "circuit_metadata": extra}
+        metadata = {"target_precision": float(pub.precision), "circuit_metadata": extra}
         results.append(
             ShadowPubResult(
                 DataBin(evs=evs, stds=stds, unmitigated_evs=raw, shape=shape),

@@ -7,8 +7,9 @@ from typing import Any
 from qiskit.primitives import BaseSamplerV2, DataBin, PrimitiveResult
 
 from ..budget.fixed import fixed_size
+from ..core.messages import warn
 from ..ensembles.local_clifford import LocalClifford
-from ..options import ShadowOptions
+from ..options import ShadowOptions, is_set
 from ..protocol.call import Call
 from ..protocol.forecast import Forecast
 from ..protocol.loop import measure_states
@@ -26,6 +27,7 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
         mode: None for ideal Aer or the open Runtime session, or a ``BackendV2``, a Runtime
             ``Session`` or ``Batch``, or any ``BaseSamplerV2``.
         options: ``ShadowOptions``, or a dict of its fields.
+        backend: Another spelling of ``mode``.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -50,8 +52,10 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
         states = [state for _, own in prepared for state in own]
         metadata = [copy(sweep.circuit.metadata) for sweep, _ in prepared]
 
+        stores = self._stores
+
         def work(call: Call) -> PrimitiveResult[ShadowSamplerPubResult]:
-            measured = iter(measure_states(call, states, self._stores, to_precision=False))
+            measured = iter(measure_states(call, states, stores, to_precision=False))
             results = []
             for (sweep, _), extra in zip(prepared, metadata, strict=True):
                 own = [next(measured) for _ in sweep.values]
@@ -72,13 +76,17 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
     def _prepare(
         self, pubs: Iterable[Any], shots: int | None, options: ShadowOptions
     ) -> list[tuple[Sweep, list[State]]]:
+        if is_set(options.default_precision):
+            warn("default_precision is the estimator's option, so it is ignored. Give shots.")
+        if is_set(options.default_shots) and options.num_settings is not None:
+            warn(
+                "num_settings fixes the budget, so default_shots is ignored. Set only one of them."
+            )
         compiler, prepared = self._stores.compiler, []
         for sweep, own_shots in [read_sampler_pub(pub, shots) for pub in each_pub(pubs)]:
             fixed_size(own_shots, 1, options)  # refuses a budget that contradicts itself
-            compiled = compiler.compile(sweep.circuit, options)
-            states = [
-                compiler.sampler_state((compiled, v), own_shots, options) for v in sweep.values
-            ]
+            bind = compiler.binder(sweep.circuit, options)
+            states = [compiler.sampler_state(bind(v), own_shots, options) for v in sweep.values]
             if states and not len(states[0].sums.letters):
                 compiler.plan(states[0])  # refuses an ensemble that needs something to aim at
             prepared.append((sweep, states))

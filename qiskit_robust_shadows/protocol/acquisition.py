@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from ..budget.calibration import with_checks
 from ..budget.coverage import Coverage
 from ..budget.fixed import max_shots_per_setting
 from ..budget.status import CalibrationStatus, Round, RoundSize, StateStatus
@@ -14,7 +16,7 @@ from ..circuits.experiment import ALL_ZEROS, Experiment, FixedState, Preparation
 from ..circuits.template import Measurement
 from ..core.messages import UnresolvedAttenuationError
 from ..ensembles.base import Ensemble, Plan
-from ..ensembles.settings import Settings
+from ..ensembles.settings import Scheme, Settings
 from ..noise.insertions import Insertions
 from ..noise.light_cones import NoisyCircuit
 from ..options import ShadowOptions
@@ -46,12 +48,15 @@ class Acquisition(ABC):
     ) -> tuple[Experiment, Callable[[float], None]]:
         """Return an experiment, and a function that takes in whatever of it has arrived."""
         preparation, settings, insertions = self.draw(size, rng)
-        rows = settings.with_opposite_frames() if size.frames == 2 else settings
+        scheme = self.measurement.scheme
+        rows = settings if settings.scheme == scheme else settings.padded(scheme, rng)
+        rows = rows.with_opposite_frames() if size.frames == 2 else rows
         experiment = Experiment(preparation, self.measurement, rows, size.shots_per_row)
 
         def finish(arrived: float) -> None:
             experiment.warn_if_replayed()
             bits = experiment.bits.reshape(size.num_settings, size.shots_per_setting, -1)
+            bits = np.ascontiguousarray(bits[..., : settings.scheme.num_qubits])
             bits[:, size.shots_per_row :] ^= 1  # a pair of frames is stored as one setting
             complete = (experiment.received == experiment.shots).reshape(len(bits), -1).all(axis=1)
             self.spent_shots += int(experiment.received.sum())
@@ -69,28 +74,63 @@ class CalibrationAcquisition(Acquisition):
 
     Attributes:
         on_growth: Told of the calibration before and after each addition, and of the addition.
+        backend_id: Where it is taken.
         can_grow: False if the user gave the calibration or its size.
         current: The calibration so far, perhaps from an earlier call.
+        reused: That earlier calibration, if the device may have drifted from it.
+        fresh: All that this call has measured, checks included.
     """
 
     ensemble: Ensemble
     measurement: Measurement
     on_growth: Callable[[Calibration | None, Calibration, Calibration], None]
+    backend_id: Callable[[], str]
     can_grow: bool = True
     current: Calibration | None = None
+    reused: Calibration | None = None
+    fresh: Calibration | None = None
 
     def status(self) -> CalibrationStatus:
         size = (self.current.num_shots, self.current.num_settings) if self.current else (0, 0)
-        return CalibrationStatus(self.measurement.scheme, self.can_grow, *size, self.spent_shots)
+        scheme, needs_check = self.measurement.scheme, self.reused is not None
+        return CalibrationStatus(scheme, self.can_grow, *size, self.spent_shots, needs_check)
+
+    def matching(self, measurement: Measurement) -> Measurement:
+        """Add the calibration's other qubits as spectators. Readout depends on which are read."""
+        device, own = measurement.device, measurement.qubits
+        qubits = self.current.qubits if self.current else self.measurement.qubits
+        others = [q for q in qubits if q not in own and device.can_measure(q)]
+        if not others or len(own) + len(others) > device.most_read:
+            return measurement
+        if own not in self._matched:
+            scheme = Scheme(measurement.scheme.family, len(own) + len(others))
+            self._matched[own] = Measurement(device, scheme, [*own, *others])
+        return self._matched[own]
+
+    @cached_property
+    def _matched(self) -> dict[tuple[int, ...], Measurement]:
+        return {}
 
     def draw(self, size: RoundSize, rng: np.random.Generator) -> tuple[Preparation, Settings, None]:
-        scheme = self.measurement.scheme
+        scheme, self._is_check = self.measurement.scheme, size.is_check
         return ALL_ZEROS, self.ensemble.calibration_settings(scheme, size.num_settings, rng), None
 
     def receive(self, record: Record, arrived: float) -> None:
-        before, fresh = self.current, Calibration((record,), self.measurement.qubits, arrived)
-        self.current = replace(before, records=(*before.records, record)) if before else fresh
-        self.on_growth(before, self.current, fresh)
+        added = Calibration((record,), self.measurement.qubits, arrived, None, self.backend_id())
+        self.fresh = _joined(self.fresh, added)
+        if not self._is_check:
+            before, self.current = self.current, _joined(self.current, added)
+            self.on_growth(before, self.current, added)
+
+    def start_afresh(self) -> None:
+        """Give up the reused calibration. What this call has measured begins the new one."""
+        assert self.fresh is not None
+        self.current, self.reused = self.fresh, None
+        self.on_growth(None, self.fresh, self.fresh)
+
+
+def _joined(earlier: Calibration | None, later: Calibration) -> Calibration:
+    return replace(earlier, records=earlier.records + later.records) if earlier else later
 
 
 @dataclass(eq=False)
@@ -116,6 +156,8 @@ class StateAcquisition(Acquisition):
 
     def __post_init__(self) -> None:
         self.measurement = self.state.measurement
+        if self.calibration is not None:
+            self.measurement = self.calibration.matching(self.measurement)
         self.aim(self.plan, self.variance)
 
     def aim(self, plan: Plan, variance: VarianceModel | None) -> None:
@@ -166,7 +208,7 @@ class StateAcquisition(Acquisition):
             return preparation, settings, None
         assert self.noisy is not None
         insertions = Insertions.draw(self.noisy, count, rng)
-        twirled = preparation.twirl(count, self.measurement.qubits, rng, insertions.paulis())
+        twirled = preparation.twirl(count, self.state.measurement.qubits, rng, insertions.paulis())
         return twirled, settings, insertions
 
     def receive(self, record: Record, arrived: float) -> None:
@@ -189,7 +231,9 @@ class StateAcquisition(Acquisition):
 
     def data(self, records: list[Record]) -> ShadowData:
         calibration = self.calibration.current if self.calibration else None
-        return ShadowData(tuple(records), (calibration,) * len(records), self.measurement.qubits)
+        return ShadowData(
+            tuple(records), (calibration,) * len(records), self.state.measurement.qubits
+        )
 
     def shadow(self, records: list[Record]) -> ClassicalShadow | None:
         return ClassicalShadow(self.data(records), self.state.register) if records else None
@@ -205,4 +249,5 @@ def size_round(
     states = {a: a.status(calibrations[a.calibration], options) for a in acquisitions}
     owners: dict[object, Acquisition] = {status: a for a, status in states.items()}
     owners |= {status: a for a, status in calibrations.items() if a is not None}
-    return {owners[status]: size for status, size in rule(list(states.values())).items()}
+    sizes = with_checks(rule(list(states.values())))
+    return {owners[status]: size for status, size in sizes.items()}

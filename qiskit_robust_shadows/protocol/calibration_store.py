@@ -1,21 +1,22 @@
 """Keeps automatic calibrations between runs, and notices when the device has drifted."""
 
+import logging
 from collections.abc import Sequence
 
-import numpy as np
-from scipy import special
-
 from ..circuits.template import Measurement
+from ..core.caching import BoundedCache
 from ..core.messages import warn
+from ..ensembles.base import Ensemble
 from ..ensembles.settings import Scheme
+from ..execution.runner import Runner
 from ..options import ShadowOptions
 from ..shadows.calibration import Calibration
 from .acquisition import CalibrationAcquisition, StateAcquisition
+from .drift import fails_check, warn_of_drift
 from .state import State
 
 _KEPT = 16
-# The chance of a warning of drift where there is none.
-_FALSE_ALARMS = 1e-5
+logger = logging.getLogger(__name__)
 
 
 def _serves(calibration: Calibration, scheme: Scheme, qubits: Sequence[int]) -> bool:
@@ -29,15 +30,28 @@ def _serves(calibration: Calibration, scheme: Scheme, qubits: Sequence[int]) -> 
 class CalibrationStore:
     """The most recent calibrations of one primitive, and the ``latest`` one used or taken."""
 
-    def __init__(self) -> None:
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._backend_ids: BoundedCache[str] = BoundedCache(1)
         self._kept: list[Calibration] = []
         self.latest: Calibration | None = None
+
+    def backend_id(self) -> str:
+        return self._backend_ids.get(None, self._runner.backend_id)
+
+    def fresh(self, ensemble: Ensemble, measurement: Measurement) -> CalibrationAcquisition:
+        return CalibrationAcquisition(ensemble, measurement, self.add, self.backend_id)
 
     def assign(
         self, states: Sequence[State], options: ShadowOptions, now: float
     ) -> list[CalibrationAcquisition | None]:
         """For each state, a calibration to reuse or to take, shared where possible."""
         given = options.calibration if isinstance(options.calibration, Calibration) else None
+        if given is not None and given.backend_id not in (None, self.backend_id()):
+            warn(
+                "The given calibration was taken on another backend, or under another noise model, "
+                "so it may bias the result. Calibrate on this one, or set calibration=True."
+            )
         groups: dict[object, list[State]] = {}
         for state in states if options.calibration is not False else ():
             scheme, qubits = state.measurement.scheme, state.measurement.qubits
@@ -53,10 +67,9 @@ class CalibrationStore:
             if measurement.scheme.is_local and not given and qubits != measurement.qubits:
                 scheme = Scheme(measurement.scheme.family, len(qubits))
                 measurement = Measurement(measurement.device, scheme, qubits)
-            can_grow = not (given or options.calibration_settings)
-            shared = CalibrationAcquisition(
-                members[0].ensemble, measurement, self.add, can_grow, current
-            )
+            shared = self.fresh(members[0].ensemble, measurement)
+            shared.can_grow, shared.current = not (given or options.calibration_settings), current
+            shared.reused = None if given or self._runner.device.is_simulator else current
             assigned |= dict.fromkeys(members, shared)
         return [assigned.get(state) for state in states]
 
@@ -68,7 +81,8 @@ class CalibrationStore:
     def _find(
         self, scheme: Scheme, qubits: Sequence[int], options: ShadowOptions, now: float
     ) -> Calibration | None:
-        for calibration in reversed(self._kept):
+        # The narrowest one needs the fewest spectators.
+        for calibration in sorted(self._kept, key=lambda c: (len(c.qubits), -c.timestamp)):
             young = max(now - calibration.timestamp, 0) < options.calibration_max_age
             enough = calibration.num_settings >= (options.calibration_settings or 0)
             if young and enough and _serves(calibration, scheme, qubits):
@@ -77,38 +91,27 @@ class CalibrationStore:
 
     def add(self, before: Calibration | None, after: Calibration, fresh: Calibration) -> None:
         """Keep ``after``, which is ``before`` with ``fresh`` added."""
-        earlier = before or next((c for c in reversed(self._kept) if _comparable(c, fresh)), None)
-        if earlier is not None:
-            _warn_of_drift(earlier, fresh)
+        earlier = before or next(
+            (c for c in reversed(self._kept) if _serves(c, fresh.scheme, fresh.qubits)), None
+        )
+        # Crosstalk makes readout depend on which qubits are read.
+        if earlier is not None and set(earlier.qubits) == set(fresh.qubits):
+            warn_of_drift(earlier, fresh)
         others = [c for c in self._kept if not _serves(after, c.scheme, c.qubits)]
         self._kept, self.latest = [*others[-_KEPT + 1 :], after], after
 
 
-def _comparable(old: Calibration, new: Calibration) -> bool:
-    shared = [qubit for qubit in new.qubits if qubit in old.qubits]
-    return bool(shared) and _serves(old, new.scheme, shared)
-
-
-def _warn_of_drift(old: Calibration, new: Calibration) -> None:
-    shared = [qubit for qubit in new.qubits if qubit in old.qubits]
-    first, second = (
-        c.look_up(np.eye(len(c.qubits), dtype=bool)[c.columns(shared)], "hits", 1)
-        for c in (old, new)
-    )
-    # A sample with few flips by chance also underrates its variance. Without drift both have the
-    # same variance for each shot, so the larger stands for both, with one more flip allowed for.
-    per_shot = np.maximum(first.variances * old.num_shots, second.variances * new.num_shots)
-    variances = sum(per_shot / c.num_shots + (2 / c.num_shots) ** 2 for c in (old, new))
-    scores = abs(first.values - second.values) / np.sqrt(variances)
-    degrees_of_freedom = max(min(old.num_settings, new.num_settings) - 1, 1)
-    moved = scores > -special.stdtrit(degrees_of_freedom, _FALSE_ALARMS / len(shared))
-    if moved.any():
-        changes = ", ".join(
-            f"qubit {shared[i]} from {first.values[i]:.3f} to {second.values[i]:.3f}"
-            for i in np.flatnonzero(moved)
-        )
-        warn(
-            f"The device has drifted since the last calibration. The attenuation moved on "
-            f"{changes}. Results that used the older calibration may be biased. "
-            "Lower calibration_max_age."
-        )
+def renew_drifted(acquisitions: Sequence[StateAcquisition], options: ShadowOptions) -> bool:
+    """Give up each reused calibration that has failed its check or grown too old. Was there any?"""
+    renewed = False
+    for shared in dict.fromkeys(acquisition.calibration for acquisition in acquisitions):
+        if shared is None or shared.reused is None or shared.fresh is None:
+            continue
+        served = [a for a in acquisitions if a.calibration is shared]
+        # A queue can put hours between the call and its data.
+        too_old = shared.fresh.timestamp - shared.reused.timestamp > options.calibration_max_age
+        if too_old or fails_check(shared.reused, shared.fresh, served):
+            logger.info("Calibrating qubits %s again", list(shared.reused.qubits))
+            shared.start_afresh()
+            renewed = True
+    return renewed

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..budget.status import RoundSize
 from ..circuits.experiment import Experiment
-from ..core.messages import ShadowJobError
-from ..execution.checkpoint import Checkpoint, call_name
+from ..core.messages import ShadowJobError, warn
+from ..execution.checkpoint import Checkpoint
 from ..execution.executor import Executor, JobControl
 from ..execution.progress import Progress
 from ..execution.runner import Runner
 from ..options import ShadowOptions
 from .acquisition import Acquisition, CalibrationAcquisition, StateAcquisition
+from .resuming import CallId, Resumed, resumed
 from .state import State
 
 
@@ -66,31 +67,34 @@ class Call:
 def open_call(
     runner: Runner,
     options: ShadowOptions,
-    number: int,
-    seed: int | None,
+    call_id: CallId,
     control: JobControl,
     states: Sequence[State],
 ) -> Iterator[Call]:
-    """Hold the checkpoint for a primitive's ``number``-th call. Errors carry its data."""
-    now, repeatable = time.time(), seed is not None
+    """Hold the checkpoint for one call, and attach all data to any error that ends it."""
+    (seed, now, salt), repeatable = Resumed(call_id.seed, time.time()), call_id.seed is not None
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
     with ExitStack() as stack:
         if checkpoint is not None:
             stack.enter_context(checkpoint.locked())
-            # Only the same work gets its old randomness and clock back, and with them its old jobs.
-            work = [(s.compiled.key, s.values.tolist(), s.sums.key, s.shots) for s in states]
-            name = call_name(number, seed, runner.identity(), work)
-            drawn = int(np.random.default_rng(seed).integers(2**63))
-            recalled, now = checkpoint.recall(name, (drawn, now))
-            seed = recalled if seed is None else seed
+            seed, now, salt = stack.enter_context(resumed(checkpoint, runner, call_id, states, now))
         progress = Progress(options.progress)
         stack.callback(progress.close)
         executor = Executor(
-            runner, control, progress, options.max_job_shots, repeatable, checkpoint
+            runner, control, progress, options.max_job_shots, repeatable, checkpoint, salt
         )
         call = Call(options, np.random.default_rng(seed), now, executor)
         try:
             yield call
+            if (
+                not runner.is_snapshot
+                and runner.device.is_simulator
+                and runner.renewed() is not runner
+            ):
+                warn(
+                    "The simulator's noise was changed while this job ran, so its data and its "
+                    "calibration may differ in noise. Wait for the result before changing it."
+                )
         except (ShadowJobError, ValueError) as error:
             if control.job_ids or isinstance(error, ShadowJobError):
                 shadows = [a.shadow(a.records or a.pilots) for a in call.acquisitions]

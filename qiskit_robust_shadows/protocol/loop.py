@@ -8,6 +8,7 @@ from ..budget.rounds import MAX_ROUNDS, next_round
 from ..core.messages import warn
 from ..options import ShadowOptions
 from .acquisition import StateAcquisition, size_round
+from .calibration_store import renew_drifted
 from .call import Call
 from .noise_store import check_overheads
 from .state import State
@@ -27,7 +28,10 @@ def measure_states(
     stores.calibrations.note_use(acquisitions, options)
     check_overheads(acquisitions, options)
     if not to_precision:
-        call.measure(size_round(acquisitions, options, partial(fixed_round, options=options)))
+        rule = partial(fixed_round, options=options)
+        call.measure(size_round(acquisitions, options, rule))
+        if renew_drifted(acquisitions, options):
+            call.measure(size_round(acquisitions, options, rule))
         return acquisitions
 
     histories = stores.histories(acquisitions)
@@ -39,6 +43,7 @@ def measure_states(
         if not sizes:
             break
         call.measure(sizes)
+        renew_drifted(acquisitions, options)
         for acquisition in acquisitions:
             if acquisition in sizes or acquisition.calibration in sizes:
                 acquisition.evaluate()

@@ -21,7 +21,7 @@ class Stores:
 
     def __init__(self, runner: Runner, auto_ensemble: Ensemble) -> None:
         self.runner, self.compiler = runner, Compiler(runner, auto_ensemble)
-        self.calibrations, self.noise = CalibrationStore(), NoiseStore(runner.device)
+        self.calibrations, self.noise = CalibrationStore(runner), NoiseStore(runner.device)
         self._histories: BoundedCache[History] = BoundedCache(64)
 
     def acquisitions(

@@ -7,11 +7,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from qiskit.primitives import BaseSamplerV2
+from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_robust_shadows import RobustShadowEstimator, StimSampler
+from qiskit_robust_shadows import RobustShadowEstimator, ShadowJobError, StimSampler
 from qiskit_robust_shadows.execution.checkpoint import Checkpoint
+from qiskit_robust_shadows.protocol import resuming
 
 from ..support.cases import assert_within, estimate, fixed, ghz, readout_noise
 from ..support.samplers import Recorder
@@ -65,6 +68,7 @@ def test_finished_work_is_read_back(tmp_path, options):
     recorder = Recorder(StimSampler(readout_noise(cx=0.02)))
     first = estimate(recorder, ghz(2), "XX", precision=0.05, checkpoint=tmp_path, **options)
     recorder.jobs.clear()
+    resuming._FINISHED.clear()  # as in a new process
     again = estimate(recorder, ghz(2), "XX", precision=0.05, checkpoint=tmp_path, **options)
     assert not recorder.jobs
     assert (again.data.evs, again.metadata) == (first.data.evs, first.metadata)
@@ -90,6 +94,56 @@ def test_other_work_is_never_mixed_in(tmp_path):
     for error, sign in ((0, 1), (1, 0)):
         aer = SamplerV2(options={"run_options": {"noise_model": readout_noise(0, cx=error)}})
         assert_within(estimate(aer, ghz(2), "ZZ", **options), sign, 0.04)
+
+
+class Device(BaseSamplerV2):
+    """A sampler that names no backend."""
+
+    def __init__(self, flip):
+        self.flip, self.jobs = flip, []
+
+    def run(self, pubs, *, shots=None):
+        model = NoiseModel()
+        model.add_all_qubit_readout_error([[1 - self.flip, self.flip], [self.flip, 1 - self.flip]])
+        self.jobs.append(pubs)
+        return StimSampler(model, seed=len(self.jobs)).run(pubs, shots=shots)
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_repeats_within_a_script_are_measured_each_and_resume_in_order(tmp_path, seed):
+    def script(device):
+        options = fixed(100, 50, checkpoint=tmp_path, seed=seed)
+        return [float(estimate(device, ghz(2), "ZZ", **options).data.evs) for _ in range(3)]
+
+    first, again = script(Device(0.05)), Device(0.05)
+    assert len(set(first)) == 3
+    resuming._FINISHED.clear()
+    assert script(again) == first
+    assert not again.jobs
+
+
+def test_one_devices_data_is_not_anothers(tmp_path):
+    options = fixed(100, 50, checkpoint=tmp_path, calibration=False)
+    for flip in (0.01, 0.1):
+        resuming._FINISHED.clear()
+        assert_within(estimate(Device(flip), ghz(2), "ZZ", **options), (1 - 2 * flip) ** 2, 0.02)
+    fake = FakeManilaV2()
+    assert estimate(fake, ghz(2), "ZZ", **options).data.evs > 0.8
+    fake.target["measure"][0,].error = 0.3
+    assert estimate(fake, ghz(2), "ZZ", **options).data.evs < 0.5
+
+
+def test_a_loop_that_failed_resumes_in_the_same_process(tmp_path):
+    def script(device):
+        estimator = RobustShadowEstimator(device, fixed(100, 5, checkpoint=tmp_path))
+        return [estimator.run([(ghz(2), label)]).result() for label in ("XX", "YY", "ZZ")]
+
+    service = Service(FakeManilaV2(), tmp_path / "service")
+    service.failing.add(2)
+    with pytest.raises(ShadowJobError):
+        script(service.device)
+    script(service.device)
+    assert len(service.executions) == 4
 
 
 def test_a_damaged_entry_is_measured_again(tmp_path):
