@@ -1,10 +1,11 @@
 """Is the std true? Repeats whole experiments, and compares their scatter with what they reported.
 
-python -m benchmarks.error_bars [--repeats 300] [part of a case's name ...]
+python -m benchmarks.error_bars [--repeats 500] [part of a case's name ...]
 """
 
 import argparse
 import warnings
+from contextlib import suppress
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,6 +16,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from benchmarks.common import ghz, ising, noise, random_paulis, rms, trotter
 from qiskit_robust_shadows import (
     Brickwork,
+    ClassicalShadow,
     GlobalClifford,
     LocalHaar,
     RobustShadowEstimator,
@@ -39,12 +41,18 @@ def tilted(num_qubits):
 
 
 def estimator(mode, circuit, observable, precision=None, **options):
-    exact = Statevector(circuit).expectation_value(SparsePauliOp(observable)).real
+    projects = isinstance(observable, str) and set(observable) == {"0"}
+    state = Statevector(circuit)
+    exact = (
+        state.probabilities()[0]
+        if projects
+        else state.expectation_value(SparsePauliOp(observable)).real
+    )
 
     def run(seed):
         primitive = RobustShadowEstimator(mode, options | {"seed": seed})
         result = primitive.run([(circuit, observable)], precision=precision).result()[0]
-        return result.data.evs - exact, result.data.stds, len(result.metadata["job_ids"])
+        return result.data.evs - exact, result.data.stds
 
     return run
 
@@ -53,7 +61,7 @@ def sampler(mode, circuit, question, exact, **options):
     def run(seed):
         primitive = RobustShadowSampler(mode, options | {"seed": seed})
         value, std = question(primitive.run([circuit]).result()[0].shadow)
-        return value - exact, std, 1
+        return value - exact, std
 
     return run
 
@@ -74,6 +82,71 @@ def pec_case(shots, settings):
     return run
 
 
+def outside(question, exact, measure):
+    def run(seed):
+        value, std = question(measure(np.random.default_rng(seed)))
+        return value - exact, std
+
+    return run
+
+
+def spread(width, hadamards):
+    circuit = QuantumCircuit(width)
+    circuit.h(range(hadamards))
+    return circuit
+
+
+def rare_branch(width, chance):
+    """All zeros, but for a small chance of all ones."""
+    circuit = QuantumCircuit(width)
+    circuit.ry(2 * np.arcsin(chance**0.5), 0)
+    circuit.cx(range(width - 1), range(1, width))
+    return circuit
+
+
+def bell_pairs(count):
+    circuit = spread(2 * count, count)
+    circuit.cx(range(count), range(count, 2 * count))
+    return circuit
+
+
+def tilts_about_y(rng):
+    """Axes within one quadrant of the XZ plane, on |0>."""
+    half = rng.uniform(0, np.pi / 4, 1000)
+    gates = np.array([[np.cos(half), -np.sin(half)], [np.sin(half), np.cos(half)]])
+    bits = rng.random(1000) < np.sin(half) ** 2
+    return ClassicalShadow.from_unitaries(gates.transpose(2, 0, 1)[:, None], bits[:, None])
+
+
+def unequal_shots(rng):
+    """Many single shots and a few long settings, of a qubit with <Z> = 0.8."""
+    parts = []
+    for settings, shots in ((1000, 1), (4, 2000)):
+        bases = rng.integers(3, size=(settings, 1))
+        bits = rng.random((settings, shots, 1)) < np.where(bases == 2, 0.1, 0.5)[:, None]
+        parts.append(ClassicalShadow.from_arrays(bases, bits))
+    return ClassicalShadow.concatenate(parts)
+
+
+def overlap_case(settings, shots):
+    def run(seed):
+        primitive = RobustShadowSampler(STIM, fixed(settings, shots, seed=seed))
+        first, second = (result.shadow for result in primitive.run([ghz(4)] * 2).result())
+        value, std = first.overlap(second)
+        return value - 1, std
+
+    return run
+
+
+def ghz_case(width, question, settings, shots, mode=STIM, **options):
+    return sampler(mode, ghz(width), question, 1, **fixed(settings, shots, **options))
+
+
+def fidelity_with_ghz(shadow):
+    return shadow.fidelity(ghz(shadow.num_qubits))
+
+
+MAGNETISATION = SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in range(10)], 10)
 MIXED = purity(partial_trace(Statevector(tilted(3)), [0])).real
 CASES = {
     "one Pauli, K=1": estimator(STIM, ghz(4), "IIZZ", **fixed(1000, 1)),
@@ -132,22 +205,77 @@ CASES = {
     "global blocks, fidelity": sampler(
         STIM, ghz(4), lambda s: s.fidelity(ghz(4)), 1, **fixed(200, 5, ensemble=GlobalClifford(2))
     ),
+    "rare: projector on 12 qubits": estimator(StimSampler(), spread(12, 7), "0" * 12, 0.001),
+    "rare: projector, readout noise": estimator(
+        StimSampler(noise(0.01)), spread(9, 7), "0" * 9, 0.001
+    ),
+    "rare: projector, 4 events expected": estimator(
+        StimSampler(), spread(8, 7), "0" * 8, **fixed(64, 8)
+    ),
+    "rare: one Pauli, 5 flips expected": estimator(
+        None, rare_branch(2, 0.005), "IZ", **fixed(100, 10)
+    ),
+    "rare: all qubits flip at once": estimator(
+        None, rare_branch(10, 0.004), MAGNETISATION, **fixed(100, 10)
+    ),
+    "rare: all flip, readout noise": estimator(
+        AER, rare_branch(10, 0.004), MAGNETISATION, **fixed(100, 10)
+    ),
+    "rare: Pauli with 5 hits": ghz_case(4, lambda s: s.expectation("XXXX"), 400, 100),
+    "rare: the same by 'mean'": ghz_case(4, lambda s: s.expectation("XXXX", "mean"), 400, 100),
+    **{f"rare: purity, M={m}": ghz_case(4, ClassicalShadow.purity, m, 100) for m in (50, 200, 800)},
+    "rare: purity, K=1": ghz_case(4, ClassicalShadow.purity, 300, 1),
+    "rare: purity, Haar": ghz_case(4, ClassicalShadow.purity, 60, 100, AER, ensemble=LocalHaar()),
+    "rare: purity, Brickwork": ghz_case(
+        4, ClassicalShadow.purity, 100, 50, AER, ensemble=Brickwork(1)
+    ),
+    "rare: purity, Hamming": ghz_case(4, ClassicalShadow.purity, 50, 100, StimSampler()),
+    "rare: overlap": overlap_case(100, 50),
+    "rare: fidelity, M=50": ghz_case(4, fidelity_with_ghz, 50, 100),
+    "rare: fidelity, 6 qubits": ghz_case(6, fidelity_with_ghz, 300, 20),
+    "rare: fidelity, Haar": ghz_case(4, fidelity_with_ghz, 60, 50, AER, ensemble=LocalHaar()),
+    "rare: fidelity, Brickwork": ghz_case(6, fidelity_with_ghz, 300, 4, AER, ensemble=Brickwork(1)),
+    "rare: entropy of 3 bits": sampler(
+        STIM, bell_pairs(3), lambda s: s.renyi_entropy(range(3)), 3, **fixed(4000, 1)
+    ),
+    "rare: entropy of a pure state": sampler(
+        STIM, ghz(3), lambda s: s.renyi_entropy(), 0, **fixed(400, 20)
+    ),
+    "rare: entropy of 6 bits": sampler(
+        STIM, bell_pairs(6), lambda s: s.renyi_entropy(range(6)), 6, **fixed(500, 8)
+    ),
+    "outside: uneven gates": outside(lambda s: s.expectation("X"), 0, tilts_about_y),
+    "outside: unequal K": outside(lambda s: s.expectation("Z"), 0.8, unequal_shots),
     "PEC, learned, K=1": pec_case(1, 500),
     "PEC, learned, K=100": pec_case(100, 150),
 }
 
+
+def judge(case, repeats):
+    """All figures but the last are of the runs that neither warned nor were refused."""
+    quiet = []
+    for seed in range(repeats):
+        with warnings.catch_warnings(record=True) as caught, suppress(ValueError):
+            warnings.simplefilter("always")
+            found = case(seed)
+            if not any(issubclass(warning.category, ShadowWarning) for warning in caught):
+                quiet.append(found)
+    warned = f"{1 - len(quiet) / repeats:.1%}"
+    if len(quiet) < 2:
+        return f" | | | | {warned}"
+    errors, stds = np.array(quiet).T
+    scatter, (three, five) = errors.std(ddof=1), (np.mean(abs(errors) > n * stds) for n in (3, 5))
+    return f"{scatter / rms(stds):.2f} | {errors.mean() / scatter:+.2f} | {three:.1%} | {five:.1%} | {warned}"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=300)
+    parser.add_argument("--repeats", type=int, default=500)
     parser.add_argument("names", nargs="*", default=[""])
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", ShadowWarning)
     print(
-        f"| Case | Scatter / std | Bias / scatter (± {arguments.repeats**-0.5:.2f}) | Past 3 std | Most jobs |"
+        f"| Case | Scatter / std | Bias / scatter (± {arguments.repeats**-0.5:.2f}) | Past 3 stds | Past 5 | Warned |"
     )
     for name, case in CASES.items():
         if any(part in name for part in arguments.names):
-            errors, stds, jobs = np.array([case(seed) for seed in range(arguments.repeats)]).T
-            scatter = errors.std(ddof=1)
-            row = f"{scatter / rms(stds):.2f} | {errors.mean() / scatter:+.2f} | {np.mean(abs(errors) > 3 * stds):.1%} | {jobs.max():.0f}"
-            print(f"| {name} | {row} |", flush=True)
+            print(f"| {name} | {judge(case, arguments.repeats)} |", flush=True)

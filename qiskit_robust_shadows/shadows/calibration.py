@@ -46,12 +46,14 @@ class Calibration:
     Attributes:
         qubits: The calibrated qubits.
         timestamp: When its oldest data arrived, in seconds since the epoch.
+        backend_id: A device's name, or a digest of a simulator's noise. None for outside data.
     """
 
     records: tuple[Record, ...]
     qubits: tuple[int, ...]
     timestamp: float
     _frame: TensorTrainFrame | None = None
+    backend_id: str | None = None
 
     @classmethod
     def from_shadow(cls, shadow: Any) -> "Calibration":
@@ -233,6 +235,7 @@ def encode_calibration(calibration: Calibration) -> dict[str, Any]:
         "records": [storage.encode_record(record) for record in calibration.records],
         "qubits": calibration.qubits,
         "timestamp": calibration.timestamp,
+        "backend": calibration.backend_id,
         "tensor_train": frame and storage.encode_frame(frame),
     }
 
@@ -243,4 +246,4 @@ def decode_calibration(content: dict[str, Any]) -> Calibration:
     qubits = check_qubits(content["qubits"])
     require(len(qubits) == scheme.num_qubits, "qubits")
     fitted = None if frame is None else storage.decode_frame(frame, scheme)
-    return Calibration(records, qubits, float(content["timestamp"]), fitted)
+    return Calibration(records, qubits, float(content["timestamp"]), fitted, content.get("backend"))

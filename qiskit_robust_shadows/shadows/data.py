@@ -44,7 +44,7 @@ class ShadowData:
 
     @property
     def is_uniform(self) -> bool:
-        return all(record.settings.uniform for record in self.records)
+        return all(record.is_uniform for record in self.records)
 
 
 class Correction:

@@ -13,6 +13,7 @@ from ..ensembles.settings import Settings
 from ..noise.insertions import Insertions
 from .readers.chain import ChainReader
 from .readers.entangling import EntanglingCliffordReader
+from .readers.evenness import dependent_columns, is_even
 from .readers.local import LocalCliffordReader, LocalUnitaryReader
 from .readers.tally import Reader, SparseTally
 
@@ -47,9 +48,22 @@ class Record:
         return len(self) * self.shots_per_setting
 
     @property
+    def is_cancelled(self) -> bool:
+        """Whether it answers for the state without gate noise."""
+        return self.insertions is not None
+
+    @property
     def has_plain_parities(self) -> bool:
         """Whether every shot reports each term as +1, -1 or unseen."""
         return self.settings.is_clifford and self.insertions is None
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether the settings are uniformly random. Data from elsewhere can only claim that."""
+        settings = self.settings
+        if not (settings.uniform and settings.scheme.is_local):
+            return settings.uniform
+        return is_even(settings) and not dependent_columns(settings).any()
 
     @cached_property
     def key(self) -> str:

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
 from ..core.archive import MAX_BYTES, PathLike, read_archive, require, write_archive
 from ..core.caching import digest
 from ..core.messages import check_integer, check_qubits, warn
@@ -14,6 +16,7 @@ from .data import ShadowData
 from .estimates import entropy, expectation, quadratic
 from .estimates.expectation import DensityMatrixEstimate, Expectations
 from .estimates.fidelity import fidelity
+from .estimates.physical import warn_if_unphysical
 from .estimates.targets import read_target
 from .record import Record
 from .register import Register
@@ -181,7 +184,7 @@ class ClassicalShadow:
 
     def _expectations(self, sums: PauliSums, method: str, num_groups: int) -> Expectations:
         found = expectation.expectations(self._data, sums, method, num_groups)
-        expectation.warn_of_gaps(self._data, found.means, self.qubits, self.num_qubits)
+        expectation.warn_of_faults(self._data, found, self.qubits, self.num_qubits)
         return found
 
     def density_matrix(
@@ -211,7 +214,7 @@ class ClassicalShadow:
                 f"{sorted(self.qubits)}. Give a state of just those logical qubits."
             )
         ranks = [sorted(self.qubits).index(qubit) for qubit in self.qubits]
-        return fidelity(self._data, state.reordered(ranks), method)
+        return self._at_most_one("fidelity", fidelity(self._data, state.reordered(ranks), method))
 
     def purity(self, qubits: Iterable[int] | None = None, method: str = "auto") -> Estimate:
         """The purity ``tr(ρ²)`` of some qubits, or of all.
@@ -219,7 +222,8 @@ class ClassicalShadow:
         ``"hamming"`` pairs the shots within each setting. ``"auto"`` pairs different settings,
         unless there are too few of them and no noise is being corrected.
         """
-        return entropy.purity(self._data, self._register.columns(qubits), method)
+        found = entropy.purity(self._data, self._register.columns(qubits), method)
+        return self._at_most_one("purity", found)
 
     def renyi_entropy(self, qubits: Iterable[int] | None = None, method: str = "auto") -> Estimate:
         """The Rényi entropy of order 2, in bits."""
@@ -252,7 +256,12 @@ class ClassicalShadow:
                 "or purity for a single state."
             )
         columns = self._register.columns(named), other._register.columns(named)
-        return Estimate(*quadratic.overlap(self._data, columns[0], other._data, columns[1]))
+        found = Estimate(*quadratic.overlap(self._data, columns[0], other._data, columns[1]))
+        return self._at_most_one("overlap", found)
+
+    def _at_most_one(self, what: str, found: Estimate) -> Estimate:
+        warn_if_unphysical(self._data, f"The {what}", np.ravel(found.value), np.ravel(found.std), 1)
+        return found
 
 
 def _encode(data: ShadowData, register: Register) -> dict[str, Any]:

@@ -163,3 +163,13 @@ def test_a_calibration_that_parts_share_is_not_counted_twice(tmp_path):
     assert doubled.expectation("XX") == pytest.approx(
         first.with_calibration(None).expectation("XX"), rel=0.01
     )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX links and modes")
+def test_saving_keeps_a_link_and_a_files_permissions(tmp_path):
+    target, link = tmp_path / "target", tmp_path / "link"
+    target.touch(0o600)
+    link.symlink_to(target)
+    ClassicalShadow.from_arrays([[0]] * 5, [[0]] * 5).save(link)
+    assert link.is_symlink()
+    assert (ClassicalShadow.load(target).num_settings, target.stat().st_mode & 0o777) == (5, 0o600)

@@ -4,6 +4,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer.noise import NoiseModel, depolarizing_error
+from scipy import stats
 
 from qiskit_robust_shadows import RobustShadowEstimator, RobustShadowSampler
 
@@ -86,3 +87,11 @@ def assert_true_error_bars(errors, stds):
     assert len(errors) >= 400
     assert 0.85 < errors.std(ddof=1) / np.sqrt(np.mean(np.square(stds))) < 1.15
     assert abs(errors.mean()) < SIGMAS * errors.std() / np.sqrt(len(errors))
+    assert_true_tails(errors, stds)
+
+
+def assert_true_tails(errors, stds):
+    """No more runs are past three and five stds than 1.5% and 0.2% would give by chance."""
+    for sigmas, share in ((3, 0.015), (5, 0.002)):
+        strays = np.count_nonzero(abs(np.asarray(errors)) > sigmas * np.asarray(stds))
+        assert strays <= stats.binom.isf(1e-3, len(errors), share)

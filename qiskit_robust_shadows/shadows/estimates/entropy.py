@@ -4,10 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...core.arrays import divide
+from ...core.messages import warn
 from ..data import ShadowData
 from ..statistics.uncertainty import Estimate
 from .hamming import HammingPurities, why_not_hamming
+from .physical import warn_if_unphysical
 from .quadratic import MAX_QUBITS, PauliPurities, warn_of_heavy_tails
+
+# Within this many stds of 0, a purity leaves its entropy without an upper bound.
+_RESOLVED = 5
 
 
 def _purities(
@@ -57,5 +63,20 @@ def entropy_sum(
             f"The estimated purity, {found.values.min():.3g}, is not positive, so it has no "
             "logarithm. Measure more settings, or name fewer qubits."
         )
+    # The logarithm stretches errors downwards. So its chord over two stds stands for its slope.
+    stds = np.array([found.std(row) for row in np.eye(len(regions))])
+    least = np.minimum(0.5 ** np.array([len(region) for region in regions]), found.values / 2)
+    lows = np.maximum(found.values - 2 * stds, least)
+    slopes = np.maximum(divide(np.log(found.values / lows), 2 * stds), 1 / found.values)
+    if (found.values < _RESOLVED * stds).any():
+        worst = (stds / found.values).argmax()
+        warn(
+            f"The purity of {len(regions[worst])} qubits, {found.values[worst]:.3g} ± "
+            f"{stds[worst]:.2g}, is too close to 0 for its logarithm, so the entropy may be far "
+            "higher than it comes out. Measure more settings, or name fewer qubits."
+        )
+    warn_if_unphysical(data, "A purity", found.values, stds, 1)
     value = -np.array(signs) @ np.log2(found.values)
-    return Estimate(float(value) + 0.0, found.std(np.array(signs) / (found.values * np.log(2))))
+    gradient = np.array(signs) * slopes / np.log(2)
+    std = abs(gradient[0]) * stds[0] if len(regions) == 1 else found.std(gradient)
+    return Estimate(float(value) + 0.0, float(std))

@@ -14,8 +14,10 @@ from ...core.pauli_basis import all_letters, from_pauli_coefficients
 from ..data import CalibratedMeans, ShadowData, on_columns
 from ..statistics.means import Means, check_method, median_penalty
 from ..statistics.uncertainty import ErrorBudget
+from .physical import warn_if_unphysical
 
 MAX_DENSITY_QUBITS = 6
+_SUSPECTS = 8
 _FEW_SETTINGS, _MANY_SHOTS = 20, 100
 
 
@@ -27,6 +29,7 @@ class Expectations:
     unmitigated: Array
     budget: ErrorBudget
     means: CalibratedMeans
+    sums: PauliSums
 
 
 def expectations(
@@ -55,11 +58,33 @@ def expectations(
     means.add_shared_errors(budget, weights)
     budget.unknown += abs(weights) @ (means.hits == 0)
     unmitigated = weights @ means.raw_values
-    return Expectations(values + sums.constants, unmitigated + sums.constants, budget, means)
+    return Expectations(values + sums.constants, unmitigated + sums.constants, budget, means, sums)
 
 
-def warn_of_gaps(data: ShadowData, means: Means, qubits: Sequence[int], width: int) -> None:
-    """Warn where the settings are too few to trust. Column ``i`` is the user's ``qubits[i]``."""
+def _check_terms(data: ShadowData, means: Means, qubits: Sequence[int], width: int) -> None:
+    """Test the terms that lie furthest outside ±1, on their own."""
+    excess = (abs(means.values) - 1) * means.hit_shots**0.5 / means.mean_scale
+    suspects = np.argsort(-excess)[: min(np.count_nonzero(excess > 0), _SUSPECTS)]
+    if not len(suspects) or not all(counted[suspects].all() for counted in means.counted):
+        return
+    singles = sparse.eye_array(len(suspects), format="csr")
+    found = expectations(data, PauliSums(means.terms[suspects], singles, np.zeros(len(suspects))))
+    stds = found.budget.std()
+    worst = ((abs(found.values) - 1) / stds).argmax()
+    name = label(on_columns(means.terms[suspects[[worst]]], qubits, width)[0])
+    warn_if_unphysical(data, f"The term {name}", found.values, stds, 1)
+
+
+def warn_of_faults(
+    data: ShadowData, found: Expectations, qubits: Sequence[int], width: int
+) -> None:
+    """Warn of too few settings, and impossible values. Column ``i`` is the user's ``qubits[i]``."""
+    means, constants = found.means, found.sums.constants
+    most = abs(found.sums.coefficients).sum(axis=1)
+    outside = abs(found.values - constants) > most
+    what = "Apart from its constant, an observable" if constants[outside].any() else "An observable"
+    if not warn_if_unphysical(data, what, found.values - constants, found.budget.std(), most):
+        _check_terms(data, means, qubits, width)
     for what, records in [("state", data.records)] + [
         ("calibration", calibration.records) for calibration in data.calibrations if calibration
     ]:

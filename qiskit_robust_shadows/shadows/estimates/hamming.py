@@ -8,6 +8,7 @@ from scipy import sparse
 from ...core.arrays import Array, as_integers, batches, binary_digits
 from ...core.pauli_basis import parity_means
 from ..data import Correction, ShadowData, on_columns
+from ..statistics.rare_events import unseen_weight
 from ..statistics.uncertainty import ErrorBudget
 
 MAX_QUBITS = 16
@@ -49,6 +50,7 @@ class HammingPurities:
             ]
         )
         self._per_setting = []
+        self._rates, self._weights = 3.0**-weight, weights * 3.0**-weight * (weight > 0)
         self._effects = np.zeros_like(weights)
         for record, scale in zip(data.records, self._correction.scales, strict=True):
             purities = np.empty((len(regions), len(record)))
@@ -67,6 +69,9 @@ class HammingPurities:
         for record, purities in zip(self._data.records, self._per_setting, strict=True):
             deviations = gradient @ (purities - self.values[:, None])
             budget.add_vectors("state", record, deviations[None] / np.sqrt(count * (count - 1)))
+        if self._data.records[0].settings.is_clifford:
+            missed = (1 - self._rates) ** count
+            budget.floors["state"] += unseen_weight(gradient @ self._weights, missed) ** 2
         weights = np.array([[len(record)] for record in self._data.records])
         self._correction.add_error(
             budget, sparse.csr_array(gradient[None] @ self._effects), weights

@@ -5,19 +5,23 @@ of squares, so the cost is linear in the number of settings.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from ...core.arrays import Array
+from ...core.arrays import Array, divide
 from ...core.messages import warn
 from ...core.pauli_basis import all_letters
 from ..data import CalibratedMeans, ShadowData, on_columns
 from ..statistics.means import surely_hit
+from ..statistics.rare_events import unseen_weight
 from ..statistics.uncertainty import ErrorBudget
 
 MAX_QUBITS = 10
 _CHUNK_ENTRIES = 2**22
+# One Pauli stands for at most five, or its own noise would swamp the error bar.
+_LEAST_SEEN = 0.2
 
 
 def warn_of_heavy_tails(data: ShadowData, columns: Sequence[int]) -> None:
@@ -59,6 +63,53 @@ class _Side:
         parts = zip(means.records, means.scales, means.moments, strict=True)
         own = sum((r.shots_per_setting * scale) ** 2 * moments.yy for r, scale, moments in parts)
         return ((means.values * means.total) ** 2 - own) / self.pairs
+
+    def luck(self, weights: Array, other: "_Side") -> float:
+        """The variance of ``weights @ products`` that is due to how often each Pauli is hit.
+
+        The scatter seen understates it when the heavy Paulis got few hits. Their sizes are known
+        better from the hits that they did get, and the rest follows from the ensemble.
+        """
+        uncounted = ~self.counted & (weights != 0)
+        if not uncounted.any():
+            return 0.0
+        mine, theirs = self._relative_variances, other._relative_variances
+        spread = 4 * mine + 2 * mine**2 if other is self else mine + theirs + mine * theirs
+        powers = self._powers(4) if other is self else self._powers(2) * other._powers(2)
+        variance = max(float((weights**2 * spread * uncounted) @ powers), 0)
+        return variance + unseen_weight(weights * uncounted, self.miss_chances(2)) ** 2
+
+    @cached_property
+    def _relative_variances(self) -> Array:
+        """Of each Pauli's number of hits. A Haar gate sees a letter with the mean square 1/5."""
+        means, first = self.means, self.data.records[0]
+        per_setting = 1 / first.rates(means.terms) - 1
+        if not first.settings.is_clifford:
+            per_setting = (9 / 5) ** np.count_nonzero(means.terms, axis=1) - 1
+        return per_setting * (self.shares() ** 2).sum()
+
+    def miss_chances(self, shots: int) -> Array:
+        """The chance that a Pauli is seen in fewer than this many shots."""
+        needed = -(-shots // min(record.shots_per_setting for record in self.data.records))
+        return special.pdtr(needed - 1, 1 / self._relative_variances)
+
+    def _powers(self, order: int) -> Array:
+        """Unbiased estimates of the second or fourth power of each mean, from pairs of shots."""
+        means, gamma = self.means, self.means.overheads**0.5
+        if not all(record.settings.is_clifford for record in self.data.records):
+            shots = means.hit_settings * self.data.records[0].shots_per_setting
+        else:
+            shots = means.hit_shots
+        total = np.clip(means.hit_means / gamma, -1, 1) * shots
+        pairs = shots * (shots - 1)
+        if order == 2:
+            powers = divide(total**2 - shots, pairs)
+        else:
+            fours = total**4 - (6 * shots - 8) * total**2 + 3 * shots * (shots - 2)
+            powers = divide(fours, pairs * (shots - 2) * (shots - 3))
+        powers = np.clip(powers * (shots >= order) * (means.mean_scale * gamma) ** order, -1, 1)
+        # Each Pauli that was seen stands for its share of those that were not.
+        return powers / np.maximum(1 - self.miss_chances(order), _LEAST_SEEN)
 
     def deviations(self, rows: slice) -> sparse.csr_array:
         """How each setting moves each mean, as (terms, settings)."""
@@ -129,6 +180,7 @@ def _pair_up(left: _Side, right: _Side, weights: Array, products: Array) -> tupl
     second_order = 2 * ((probed / len(sides) - own[:, None] * probes) ** 2).sum() / count
     budget.extras["state"] -= second_order
     budget.floors["state"] += 0.5 * second_order
+    budget.floors["state"] = np.maximum(budget.floors["state"], left.luck(weights, right))
     return float(budget.std()[0]), float(own.sum())
 
 

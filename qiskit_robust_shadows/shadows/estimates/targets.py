@@ -10,6 +10,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, StabilizerState, Statevector
 
 from ...core.arrays import Array, binary_digits
+from ...core.opening import opened
 from ...core.pauli_basis import letters_of, pauli_traces
 from ..readers import stabilizers
 
@@ -112,7 +113,7 @@ def read_target(target: Any) -> Target:
 def _state_of(circuit: QuantumCircuit) -> Clifford | Statevector:
     if circuit.num_parameters:
         raise ValueError("The target circuit has unbound parameters. Bind them first.")
-    circuit = circuit.remove_final_measurements(inplace=False)
+    circuit = opened(circuit).remove_final_measurements(inplace=False)
     if {"measure", "reset"} & circuit.count_ops().keys() or circuit.has_control_flow_op():
         raise ValueError("The target circuit measures or resets, so its state need not be pure.")
     try:

@@ -7,7 +7,9 @@ import numpy as np
 
 from ...core.arrays import Array, batches, count_bits, pack_words, unique_rows
 from ...core.cliffords import X, Y, Z
+from ...core.messages import warn
 from ...ensembles.settings import Settings
+from .evenness import dependent_columns, frame_matrices, is_even, measured_axes
 from .tally import BitTally, Moments, Reader, SparseTally, by_weight, set_bits
 
 # Words and settings handled at once: few enough to stay in the processor's cache.
@@ -108,18 +110,40 @@ class LocalUnitaryReader(Reader):
         self._outcomes = shot_words(bits)
 
     @cached_property
-    def _directions(self) -> Array:
-        columns = range(self._settings.scheme.num_qubits)
-        return np.array([self._settings.transfer_matrices(column)[:, Z].T for column in columns])
+    def _axes(self) -> tuple[Array, Array]:
+        """The axes, and their duals, both as (columns, letters X Z Y, settings).
+
+        Unless the axes cover the sphere evenly, one letter's overlap picks up the others' values.
+        The duals undo that. A letter that no combination of the axes gives is never seen.
+        """
+        axes = measured_axes(self._settings)
+        if is_even(self._settings):
+            return axes, axes
+        frames = frame_matrices(self._settings)
+        inverses = np.linalg.pinv(frames, rtol=1e-9, hermitian=True)
+        spanned = abs(np.einsum("cij,cji->ci", inverses, frames) - 1) < 1e-6
+        return axes, spanned[..., None] * (inverses @ axes)
+
+    @cached_property
+    def _dependent(self) -> Array:
+        return dependent_columns(self._settings)
 
     def tallies(self, terms: Array) -> Iterator[tuple[Array, SparseTally]]:
         count = len(self._settings)
         for indices, columns, letters in by_weight(terms, 2**20 // self._outcomes[0].size):
-            overlap = self._directions[columns, letters].prod(axis=1)
+            if (
+                columns.shape[1] > 1
+                and self._dependent[columns[:, :, None], columns[:, None]].any()
+            ):
+                warn(
+                    "The gates on some of these qubits were not drawn independently, so a product "
+                    "of Paulis can pick up other products. Draw each qubit's gate on its own."
+                )
+            overlap, dual = (part[columns, letters - 1].prod(axis=1) for part in self._axes)
             supports, which = unique_rows(columns)
             odd = np.bitwise_xor.reduce(self._outcomes[supports], axis=1)
-            y = overlap * mean_parities(odd, self._shots)[which]
+            y = dual * mean_parities(odd, self._shots)[which]
             # Rounding must not turn a setting along another axis into a hit.
-            term, setting = np.divmod(np.flatnonzero(abs(overlap) > 1e-13), count)
+            term, setting = np.divmod(np.flatnonzero(abs(dual) > 1e-13), count)
             seen = (term, setting)
-            yield indices, SparseTally(len(indices), *seen, y[seen], overlap[seen] ** 2)
+            yield indices, SparseTally(len(indices), *seen, y[seen], (overlap * dual)[seen])

@@ -12,11 +12,12 @@ from ...core.messages import check_integer
 from ..readers.tally import Moments
 from ..record import Record
 from .lone_hits import lone_variance
+from .rare_events import EVENTS_ALLOWED, PRIOR_SHOTS, STUDENT, jump_shares
 from .uncertainty import ErrorBudget, Form, Source, scale_columns
 
 METHODS = ("hits", "mean", "median_of_means")
 _FEW_HITS = 10
-# With this many expected hits, a term goes without two of them about once in 200,000 times.
+# With this many expected hits, a term goes without two of them only once in 200,000 times.
 _SURELY_HIT = 15
 
 
@@ -42,7 +43,8 @@ class Means:
         records: The data.
         terms: The letters of the terms, none of them the identity.
         by_hits: For each term, whether to divide by the hits that occurred or by the hits expected.
-            Aimed settings have no expected number, and always use the former.
+            Aimed settings have no expected number, and always use the former. An array is only a
+            wish, which a term with fewer than two hits is not granted.
 
     Attributes:
         scales: For each record, the factor that corrects each term. Set it before reading values.
@@ -52,15 +54,17 @@ class Means:
         self.records, self.terms = records, terms
         self.moments: list[Moments] = [record.reader.moments(terms) for record in records]
         self.scales = [np.ones(len(terms)) for _ in records]
+        self.hits = np.sum([moments.h for moments in self.moments], axis=0)
+        if isinstance(by_hits, np.ndarray) and all(r.settings.is_clifford for r in records):
+            by_hits = by_hits & (self.hits >= 2)
         self.counted = [
-            np.broadcast_to(by_hits | (not record.settings.uniform), len(terms))
+            np.broadcast_to(np.all(by_hits) or by_hits | (not record.is_uniform), len(terms))
             for record in records
         ]
         self._rates = [
             np.zeros(len(terms)) if counted.all() else record.rates(terms) * ~counted
             for record, counted in zip(records, self.counted, strict=True)
         ]
-        self.hits = np.sum([moments.h for moments in self.moments], axis=0)
         self.weights = np.zeros((len(records), len(terms)))
         self.squared_weights = np.zeros(len(terms))
         for index, record in enumerate(records):
@@ -102,13 +106,13 @@ class Means:
         return np.max([record.overheads(self.terms) for record in self.records], axis=0)
 
     @cached_property
-    def _hit_means(self) -> Array:
+    def hit_means(self) -> Array:
         return divide(self._pooled([moments.y for moments in self.moments]), self.hit_shots)
 
     @cached_property
     def shot_variances(self) -> Array:
         """Each term's variance in one shot that hits it. It is never taken to be zero."""
-        shrunk = np.minimum(self._hit_means**2 / self.overheads, 1)
+        shrunk = np.minimum(self.hit_means**2 / self.overheads, 1)
         shrunk *= (self.hit_shots / (self.hit_shots + 2)) ** 2
         return self.mean_scale**2 * self.overheads * (1 - shrunk)
 
@@ -122,7 +126,7 @@ class Means:
     @cached_property
     def floors(self) -> Array:
         """The least variance to report, for what the data may have failed to show by chance."""
-        scatter = sum(moments.squares(1.0, self._hit_means, 0.0, 0) for moments in self.moments)
+        scatter = sum(moments.squares(1.0, self.hit_means, 0.0, 0) for moments in self.moments)
         agree = scatter <= 1e-12 * sum(moments.yy for moments in self.moments)
         share = np.maximum(agree, 0.5 * (self.hit_settings < _FEW_HITS))
         floors = share * divide(self.shot_variances, self.hit_shots)
@@ -136,7 +140,7 @@ class Means:
             r.settings.is_clifford * r.num_shots * r.shots_per_setting * rates * (1 - rates)
             for r, rates in zip(self.records, self._rates, strict=True)
         )
-        return floors + 0.5 * divide(luck * (self.mean_scale * self._hit_means) ** 2, self.total**2)
+        return floors + 0.5 * divide(luck * (self.mean_scale * self.hit_means) ** 2, self.total**2)
 
     def median_of_means(self, weights: sparse.csr_array, num_groups: int) -> Array:
         """Cut every record into consecutive groups, and take the median over the groups."""
@@ -154,17 +158,25 @@ class Means:
             values.append(weights @ means.values)
         return np.median(values, axis=0)
 
+    @cached_property
+    def _is_shared(self) -> Array:
+        """The terms that do not rest on a single setting."""
+        return divide(self.total**2, self.squared_weights) >= 1.5
+
     def forms(self, weights: sparse.csr_array) -> list[Form]:
         """Each setting's contribution to ``weights @ values``."""
         settings = divide(self.total**2, self.squared_weights)
-        # Residuals about a fitted mean are too small by this factor. With one setting there is
-        # no mean to fit, and the residual about zero errs on the safe side.
-        enough = settings >= 1.5
-        inflate = np.where(enough, np.sqrt(divide(settings, settings - 1)), 1)
+        # Residuals about a fitted mean are too small by this factor. A setting that outweighs all
+        # others leaves no mean to fit, and its residual about zero errs on the safe side.
+        inflate = np.where(self._is_shared, np.sqrt(divide(settings, settings - 1)), 1)
         forms = []
         for index, record in enumerate(self.records):
             unit = divide(record.shots_per_setting * inflate, self.total)
-            centre = unit * self.values * enough
+            # Light settings beside such a one do have a mean to be compared with.
+            light = self.counted[index] & (
+                2 * self.weights[index] < self.total * self.moments[index].h
+            )
+            centre = unit * self.values * (self._is_shared | light & record.has_plain_parities)
             on_h, offset = centre * self.counted[index], centre * self._rates[index]
             on_y = unit * self.scales[index]
             forms.append(Form(record, self.terms, weights, on_y, on_h, offset, self.moments[index]))
@@ -182,11 +194,46 @@ class Means:
         budget.floors[source] += weights.power(2) @ self.floors
         for form, counted in zip(self.forms(weights), self.counted, strict=True):
             record = form.record
-            lone = counted & (self.hits == 1) & (form.moments.h == 1)
+            lone = counted & ~self._is_shared & (form.moments.h == 1) & (form.on_h == 0)
             if lone.any() and record.shots_per_setting > 1 and record.has_plain_parities:
                 budget.extras[source] += lone_variance(form, lone)
                 form = replace(form, weights=scale_columns(weights, ~lone))
             budget.add_form(source, form)
+        self._allow_for_jumps(budget, weights, source)
+
+    def _allow_for_jumps(
+        self, budget: ErrorBudget, weights: sparse.csr_array, source: Source
+    ) -> None:
+        """Allow for shots that move a sum by much, and that the data may have too few of."""
+        steps = (
+            self.mean_scale * divide(self.hit_shots, self.total) / (self.hit_shots + PRIOR_SHOTS)
+        )
+        sizes, is_sum = abs(weights), np.diff(weights.indptr) > 1
+        # A lone term's events are its flips. They are rare as far as its mean is from 0.
+        leaning = np.minimum(self.hit_means**2, 1) * (2 * steps) ** 2
+        few = self._is_shared & (self.hit_settings < _FEW_HITS**2) & np.all(self.counted, axis=0)
+        student = (
+            few * divide(STUDENT * self.term_variances(), self.hit_settings**2) if few.any() else 0
+        )
+        budget.extras[source] += ~is_sum * (sizes.power(2) @ (EVENTS_ALLOWED * leaning + student))
+        if not is_sum.any():
+            return
+        flips = self.hit_shots * (1 - np.minimum(abs(self.hit_means), 1)) / 2
+        shares = jump_shares(sizes, self.terms, flips if source == "state" else None) * is_sum
+        zeros = np.zeros(len(self.terms))
+
+        def largest(rows: Array) -> Array:
+            forms = [
+                Form(r, self.terms, sizes, zeros, -steps, zeros, m)
+                for r, m in zip(self.records, self.moments, strict=True)
+            ]
+            seen_together = np.max([form.contributions(rows).max(axis=1) for form in forms], axis=0)
+            return EVENTS_ALLOWED * (np.minimum(shares[rows] * seen_together, reach[rows])) ** 2
+
+        # No outcome lies further from the mean than this.
+        reach = sizes @ steps + abs(weights @ (steps * np.clip(self.hit_means, -1, 1)))
+        bound = EVENTS_ALLOWED * np.minimum(shares * (sizes @ steps), reach) ** 2
+        budget.jumps[source].append((bound, largest))
 
     def add_learning_error(self, budget: ErrorBudget, weights: sparse.csr_array) -> None:
         """Enter the uncertainty of learned noise rates into a budget."""

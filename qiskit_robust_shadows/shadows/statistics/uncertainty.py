@@ -6,7 +6,7 @@ accounts for all covariance between terms, and between estimates that share a ca
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -16,6 +16,7 @@ from scipy import sparse
 from ...core.arrays import Array, batches
 from ..readers.tally import Moments
 from ..record import Record
+from .rare_events import tail_allowance
 
 Source = Literal["state", "calibration", "noise", "slope noise"]
 
@@ -64,12 +65,12 @@ class Form:
     def term_variances(self) -> Array:
         return self.moments.squares(self.on_y, self.on_h, self.offset, len(self.record))
 
-    def variances(self, rows: Array) -> Array:
+    def variances(self, rows: Array, tails: bool) -> Array:
         """Return the sum of squared contributions for each of some rows."""
         count = len(self.record)
         large = self.weights[rows].nnz * count > _EXACT_PAIRS and count > 2 * _SAMPLE_SETTINGS
         if not (large and self.record.has_plain_parities):
-            return (self.contributions(rows) ** 2).sum(axis=1)
+            return _sum_of_squares(self.contributions(rows), tails)
         # A term with few hits, or few outcomes of the rarer sign, could be missed by the sample.
         rarer = (self.moments.h - abs(self.moments.y)) / 2 * self.record.shots_per_setting
         common = np.minimum(rarer, self.moments.h) >= _WELL_MEASURED
@@ -81,7 +82,12 @@ class Form:
         )
         sampled = part.contributions(rows)
         rest = (sampled * (sampled + 2 * exact[:, sample])).sum(axis=1) * count / len(sample)
-        return np.maximum((exact**2).sum(axis=1) + rest, 0)
+        return np.maximum(_sum_of_squares(exact, tails) + rest, 0)
+
+
+def _sum_of_squares(contributions: Array, tails: bool) -> Array:
+    squares = (contributions**2).sum(axis=1)
+    return squares + tail_allowance(contributions) if tails else squares
 
 
 def scale_columns(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
@@ -104,6 +110,7 @@ class ErrorBudget:
     Attributes:
         floors: Variances that the result may not fall below, since few shots can agree by chance.
         extras: Variances that are added as they are.
+        jumps: Further floors, each a quick upper bound and a function that finds it for some rows.
         unknown: The range of whatever was not measured at all.
     """
 
@@ -111,6 +118,7 @@ class ErrorBudget:
         self.count = count
         self.floors: dict[Source, Array] = defaultdict(lambda: np.zeros(count))
         self.extras: dict[Source, Array] = defaultdict(lambda: np.zeros(count))
+        self.jumps: dict[Source, list[tuple[Array, Callable[[Array], Array]]]] = defaultdict(list)
         self.unknown = np.zeros(count)
         self._scatter: dict[Source, Array] = {}
         self._shared: dict[Source, dict[Hashable, _Shared]] = defaultdict(
@@ -136,8 +144,18 @@ class ErrorBudget:
             self._scatter[source] = self._measure(source) - excess
         return self._scatter[source]
 
+    def floor(self, source: Source) -> Array:
+        """The least variance to report. It is exact only where it is above the scatter."""
+        while self.jumps[source]:
+            bound, exactly = self.jumps[source].pop()
+            rows = np.flatnonzero(bound > np.maximum(self.scatter(source), self.floors[source]))
+            for block in batches(len(rows), 16):
+                own = rows[block]
+                self.floors[source][own] = np.maximum(self.floors[source][own], exactly(own))
+        return self.floors[source]
+
     def variance(self, source: Source) -> Array:
-        return np.maximum(self.scatter(source), self.floors[source])
+        return np.maximum(self.scatter(source), self.floor(source))
 
     def _measure(self, source: Source) -> Array:
         groups = self._shared[source]
@@ -147,26 +165,30 @@ class ErrorBudget:
             key = data.key if isinstance(data, Record) and len(groups) > 1 else data
             merged[key].forms += shared.forms
             merged[key].vectors += shared.vectors
-        return self.extras[source] + sum(self._squares(shared) for shared in merged.values())
+        tails = source in ("state", "calibration")  # the others' units are not settings
+        return self.extras[source] + sum(self._squares(shared, tails) for shared in merged.values())
 
     def std(self) -> Array:
         sources: tuple[Source, ...] = ("state", "calibration", "noise")
         return np.sqrt(sum(self.variance(source) for source in sources) + self.unknown**2)
 
-    def _squares(self, shared: _Shared) -> Array:
+    def _squares(self, shared: _Shared, tails: bool) -> Array:
         if len(shared.forms) != 1 or shared.vectors:
             rows = np.arange(self.count)
             return np.concatenate(
-                [self._joint(shared, rows[block]) for block in batches(self.count, 16)]
+                [
+                    _sum_of_squares(self._joint(shared, rows[block]), tails)
+                    for block in batches(self.count, 16)
+                ]
             )
         form = shared.forms[0]
         squares = form.weights.power(2) @ form.term_variances()
         sums = np.flatnonzero(np.diff(form.weights.indptr) > 1)
         for block in batches(len(sums), min(16, 2**23 // len(form.record))):
-            squares[sums[block]] = form.variances(sums[block])
+            squares[sums[block]] = form.variances(sums[block], tails)
         return squares
 
     @staticmethod
     def _joint(shared: _Shared, rows: Array) -> Array:
         parts = [form.contributions(rows) for form in shared.forms]
-        return (np.sum(parts + [vectors[rows] for vectors in shared.vectors], 0) ** 2).sum(axis=1)
+        return np.sum(parts + [vectors[rows] for vectors in shared.vectors], 0)
