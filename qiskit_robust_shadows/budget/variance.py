@@ -78,10 +78,13 @@ def fit_variance(
     scale = precisions**-2.0
     shots = sum(record.num_shots for record in means.records)
     unhit = coverage.importance @ ((means.hits == 0) * means.overheads / rates)
-    # A floor falls as 1/N², so it is soon out of the way.
-    floor = budget.floor("state") * scale
-    seen = np.maximum(budget.scatter("state") * scale, np.minimum(floor, _PAST_FLOOR * floor**0.5))
-    state = seen * shots + unhit * (scale > 0)
+    # Floors and allowances fall as 1/N². A stands for them as they will be at the N needed.
+    seen = np.maximum(budget.scatter("state"), 0) * scale * shots + unhit * (scale > 0)
+    floor, allowance = (
+        v * scale * shots**2 for v in (budget.floor("state"), budget.allowances["state"])
+    )
+    state = seen / 2 + np.sqrt(seen**2 / 4 + allowance)
+    state = np.maximum(state, np.minimum(floor / shots, _PAST_FLOOR * floor**0.5))
     # A variance made of rare flips, each a jump of 2, is known only as well as their number.
     worst = state.argmax()
     jump = (coverage.importance[[worst]] * ((2 * means.mean_scale) ** 2 / rates)).max()
@@ -89,9 +92,11 @@ def fit_variance(
     settings = sum(map(len, means.records)) * coverage.informative_share
     return VarianceModel(
         state,
-        np.maximum(budget.scatter("calibration"), 0) * scale * calibration_shots,
+        np.maximum(budget.scatter("calibration") + budget.allowances["calibration"], 0)
+        * scale
+        * calibration_shots,
         budget.floor("calibration") * scale * calibration_shots**2,
-        budget.variance("noise") * scale,
+        (budget.variance("noise") + budget.truncation) * scale,
         max(min(settings / _SETTINGS_PER_DEGREE, flips), _LEAST_DEGREES),
         shots_per_setting=means.records[-1].shots_per_setting,
     )

@@ -215,7 +215,9 @@ class Means:
         student = (
             few * divide(STUDENT * self.term_variances(), self.hit_settings**2) if few.any() else 0
         )
-        budget.extras[source] += ~is_sum * (sizes.power(2) @ (EVENTS_ALLOWED * leaning + student))
+        budget.allowances[source] += ~is_sum * (
+            sizes.power(2) @ (EVENTS_ALLOWED * leaning + student)
+        )
         if not is_sum.any():
             return
         flips = self.hit_shots * (1 - np.minimum(abs(self.hit_means), 1)) / 2

@@ -65,12 +65,12 @@ class Form:
     def term_variances(self) -> Array:
         return self.moments.squares(self.on_y, self.on_h, self.offset, len(self.record))
 
-    def variances(self, rows: Array, tails: bool) -> Array:
-        """Return the sum of squared contributions for each of some rows."""
+    def variances(self, rows: Array) -> Array:
+        """Return the sums of squared contributions of some rows, and their allowances for tails."""
         count = len(self.record)
         large = self.weights[rows].nnz * count > _EXACT_PAIRS and count > 2 * _SAMPLE_SETTINGS
         if not (large and self.record.has_plain_parities):
-            return _sum_of_squares(self.contributions(rows), tails)
+            return _sum_of_squares(self.contributions(rows))
         # A term with few hits, or few outcomes of the rarer sign, could be missed by the sample.
         rarer = (self.moments.h - abs(self.moments.y)) / 2 * self.record.shots_per_setting
         common = np.minimum(rarer, self.moments.h) >= _WELL_MEASURED
@@ -82,12 +82,12 @@ class Form:
         )
         sampled = part.contributions(rows)
         rest = (sampled * (sampled + 2 * exact[:, sample])).sum(axis=1) * count / len(sample)
-        return np.maximum(_sum_of_squares(exact, tails) + rest, 0)
+        return np.maximum(_sum_of_squares(exact) + np.outer([1, 0], rest), 0)
 
 
-def _sum_of_squares(contributions: Array, tails: bool) -> Array:
-    squares = (contributions**2).sum(axis=1)
-    return squares + tail_allowance(contributions) if tails else squares
+def _sum_of_squares(contributions: Array) -> Array:
+    """For each estimate the sum, and what to add to it for its tails."""
+    return np.array([(contributions**2).sum(axis=1), tail_allowance(contributions)])
 
 
 def scale_columns(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
@@ -111,6 +111,8 @@ class ErrorBudget:
         floors: Variances that the result may not fall below, since few shots can agree by chance.
         extras: Variances that are added as they are.
         jumps: Further floors, each a quick upper bound and a function that finds it for some rows.
+        allowances: What is added for rare events. Like a floor, it falls with the shots squared.
+        truncation: The variance that stands for small terms that were left out.
         unknown: The range of whatever was not measured at all.
     """
 
@@ -119,6 +121,8 @@ class ErrorBudget:
         self.floors: dict[Source, Array] = defaultdict(lambda: np.zeros(count))
         self.extras: dict[Source, Array] = defaultdict(lambda: np.zeros(count))
         self.jumps: dict[Source, list[tuple[Array, Callable[[Array], Array]]]] = defaultdict(list)
+        self.allowances: dict[Source, Array] = defaultdict(lambda: np.zeros(count))
+        self.truncation = np.zeros(count)
         self.unknown = np.zeros(count)
         self._scatter: dict[Source, Array] = {}
         self._shared: dict[Source, dict[Hashable, _Shared]] = defaultdict(
@@ -155,7 +159,8 @@ class ErrorBudget:
         return self.floors[source]
 
     def variance(self, source: Source) -> Array:
-        return np.maximum(self.scatter(source), self.floor(source))
+        scatter = self.scatter(source)
+        return np.maximum(scatter + self.allowances[source], self.floor(source))
 
     def _measure(self, source: Source) -> Array:
         groups = self._shared[source]
@@ -165,27 +170,26 @@ class ErrorBudget:
             key = data.key if isinstance(data, Record) and len(groups) > 1 else data
             merged[key].forms += shared.forms
             merged[key].vectors += shared.vectors
-        tails = source in ("state", "calibration")  # the others' units are not settings
-        return self.extras[source] + sum(self._squares(shared, tails) for shared in merged.values())
+        found = sum(map(self._squares, merged.values()), np.zeros((2, self.count)))
+        if source in ("state", "calibration"):  # the others' units are not settings
+            self.allowances[source] += found[1]
+        return self.extras[source] + found[0]
 
     def std(self) -> Array:
         sources: tuple[Source, ...] = ("state", "calibration", "noise")
-        return np.sqrt(sum(self.variance(source) for source in sources) + self.unknown**2)
+        return np.sqrt(
+            sum(self.variance(source) for source in sources) + self.truncation + self.unknown**2
+        )
 
-    def _squares(self, shared: _Shared, tails: bool) -> Array:
+    def _squares(self, shared: _Shared) -> Array:
         if len(shared.forms) != 1 or shared.vectors:
-            rows = np.arange(self.count)
-            return np.concatenate(
-                [
-                    _sum_of_squares(self._joint(shared, rows[block]), tails)
-                    for block in batches(self.count, 16)
-                ]
-            )
+            blocks = (np.arange(self.count)[block] for block in batches(self.count, 16))
+            return np.hstack([_sum_of_squares(self._joint(shared, rows)) for rows in blocks])
         form = shared.forms[0]
-        squares = form.weights.power(2) @ form.term_variances()
+        squares = np.outer([1, 0], form.weights.power(2) @ form.term_variances())
         sums = np.flatnonzero(np.diff(form.weights.indptr) > 1)
         for block in batches(len(sums), min(16, 2**23 // len(form.record))):
-            squares[sums[block]] = form.variances(sums[block], tails)
+            squares[:, sums[block]] = form.variances(sums[block])
         return squares
 
     @staticmethod
