@@ -11,8 +11,11 @@ from ..core.archive import require
 from ..core.arrays import Array
 from ..core.messages import check_qubits
 from .generators import Generators, decode_generators, encode_generators
-from .layers import as_layer
+from .layers import Layer, as_layer
 from .light_cones import SURELY_FLIPS, NoisyCircuit
+
+# A rate below this share of its own error is drawn too seldom for the data to show its slope.
+_READABLE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,11 @@ class Insertions:
 
     @classmethod
     def draw(cls, circuit: NoisyCircuit, count: int, rng: np.random.Generator) -> "Insertions":
-        # A Poisson count of mean λ is odd with probability (1 - exp(-2λ)) / 2.
-        generator = np.repeat(np.arange(len(circuit.rates)), rng.poisson(count * circuit.rates))
+        # A Poisson count of mean λ is odd with probability (1 - exp(-2λ)) / 2. The inverse of a
+        # negative rate is a real channel, drawn alike but without a sign.
+        generator = np.repeat(
+            np.arange(len(circuit.rates)), rng.poisson(count * abs(circuit.rates))
+        )
         drawn = _matrix(rng.integers(count, size=len(generator)), generator, count, circuit)
         drawn.data %= 2
         drawn.eliminate_zeros()
@@ -69,7 +75,8 @@ class Insertions:
 
     def weights(self, cones: Array) -> Array:
         """The sign times γ of each light cone and setting."""
-        return self.gammas(cones)[:, None] * (1 - 2 * (self.counts(cones) & 1))
+        signed = self.counts(cones * (self.circuit.rates > 0))
+        return self.gammas(cones)[:, None] * (1 - 2 * (signed & 1))
 
     def rate_shifts(self, cones: Array, y: Array) -> Iterator[tuple[str, Array, Array]]:
         """How the sums of weighted outcomes ``y`` move along each layer's directions of spread.
@@ -78,10 +85,15 @@ class Insertions:
         quasi-probability, so it comes from the same data. With each layer's key and shifts comes
         the difference between the even and the odd settings' shares, which is their own noise.
         """
-        growth = np.exp(2 * self.circuit.rates)
-        absent, present = 2 * growth / (growth + 1), 2 * growth / np.expm1(2 * self.circuit.rates)
+        rates = self.circuit.rates
+        doubts = np.concatenate([np.linalg.norm(n.spread, axis=1) for n in self.circuit.noise])
+        readable = abs(rates) > _READABLE * doubts
+        growth = np.exp(2 * np.where(readable, rates, 1))
+        absent, present = 2 * growth / (growth + 1), 2 * growth / (growth - 1)
         y = np.vstack([y, y * (1 - 2 * (np.arange(y.shape[1]) % 2))])
         slopes = np.outer(y.sum(axis=1), absent) + (y @ self.drawn) * (present - absent)
+        # The others are taken to flip half of what the term has become.
+        slopes = np.where(readable, slopes, y.sum(axis=1, keepdims=True))
         slopes = (cones > SURELY_FLIPS) * slopes.reshape(2, len(cones), -1)
         # Cancelling a sure flip multiplies the value by exp(2λ), so that slope is exact.
         slopes[0] += (cones == SURELY_FLIPS) * 2 * y[: len(cones)].sum(axis=1, keepdims=True)
@@ -89,7 +101,7 @@ class Insertions:
         for noise, span in zip(self.circuit.noise, self.circuit.spans, strict=True):
             totals[noise] = totals.get(noise, 0) + slopes[:, :, span]
         for noise, total in totals.items():
-            yield noise.key, total[0] @ noise.spread, total[1] @ noise.spread
+            yield noise.source, total[0] @ noise.spread, total[1] @ noise.spread
 
 
 def check_overhead(overhead: float, limit: float, plain_shots: float, goal: str) -> None:
@@ -109,23 +121,21 @@ def _matrix(
     return sparse.csr_array((ones, (setting, generator)), shape=(count, len(circuit.rates)))
 
 
-def encode_insertions(insertions: Insertions) -> dict[str, Any]:
-    circuit = insertions.circuit
+def encode_layers(circuit: Any) -> dict[str, Any]:
+    """What the files of sampled and of absorbed noise have in common."""
     distinct = list(dict.fromkeys(circuit.noise))
     return {
         "layers": circuit.layers,
         "noise": [encode_generators(noise) for noise in distinct],
         "noise_of_layer": [distinct.index(noise) for noise in circuit.noise],
-        "sources": circuit.sources,
         "columns": circuit.columns,
         "max_overhead": min(circuit.max_overhead, 1e308),
-        "drawn": np.array(insertions.drawn.nonzero(), np.int32),
     }
 
 
-def decode_insertions(content: dict[str, Any], count: int, num_columns: int) -> Insertions:
-    sources = content["sources"]
-    depth, width, _ = sources.shape
+def decode_layers(
+    content: dict[str, Any], depth: int, width: int, num_columns: int
+) -> tuple[tuple[Layer, ...], tuple[Generators, ...], tuple[int, ...], float]:
     distinct = [decode_generators(noise, width) for noise in content["noise"]]
     layers = tuple(as_layer(layer) for layer in content["layers"])
     for layer in layers:
@@ -133,7 +143,22 @@ def decode_insertions(content: dict[str, Any], count: int, num_columns: int) -> 
     noise = tuple(distinct[index] for index in content["noise_of_layer"])
     columns = check_qubits(content["columns"], width)
     require(len(layers) == len(noise) == depth and len(columns) == num_columns, "PEC layers")
+    return layers, noise, columns, float(content["max_overhead"])
+
+
+def encode_insertions(insertions: Insertions) -> dict[str, Any]:
+    drawn = np.array(insertions.drawn.nonzero(), np.int32)
+    return encode_layers(insertions.circuit) | {
+        "sources": insertions.circuit.sources,
+        "drawn": drawn,
+    }
+
+
+def decode_insertions(content: dict[str, Any], count: int, num_columns: int) -> Insertions:
+    sources = content["sources"]
+    depth, width, _ = sources.shape
+    layers, noise, columns, max_overhead = decode_layers(content, depth, width, num_columns)
     require(sources.dtype == np.uint8 and (sources < 16).all(), "PEC light cones")
-    circuit = NoisyCircuit(layers, noise, sources, columns, float(content["max_overhead"]))
+    circuit = NoisyCircuit(layers, noise, sources, columns, max_overhead)
     setting, generator = content["drawn"]
     return Insertions(circuit, _matrix(setting, generator, count, circuit))

@@ -1,6 +1,7 @@
 """Cuts a circuit into layers of two-qubit Clifford gates, with one-qubit gates between them."""
 
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -51,6 +52,39 @@ class Layering:
     def qubits(self) -> set[int]:
         paired = {qubit for layer in self.layers for _, pair in layer for qubit in pair}
         return paired | {qubit for _, _, qubit in self.singles}
+
+    def within_reach(
+        self,
+        measured: Sequence[int],
+        keep: Container[Layer],
+        is_dead: Callable[[str, tuple[int, int]], bool],
+    ) -> "Layering":
+        """Leave out gates that cannot reach the measured qubits, where that saves learning.
+
+        Those are whole layers, dead gates, and gates on qubits that no gate joins to the measured
+        ones. Dropping any more would make every layer a new one. Layers in ``keep`` stay whole.
+        """
+        cone, needed = set(measured), []
+        for layer in reversed(self.layers):
+            needed.append([gate for gate in layer if cone.intersection(gate[1])])
+            cone.update(qubit for _, pair in needed[-1] for qubit in pair)
+        steps = {
+            step: tuple(g for g in layer if g in own or not is_dead(*g))
+            for step, (layer, own) in enumerate(zip(self.layers, needed[::-1], strict=True))
+            if own
+        }
+        pairs, size = {pair for layer in steps.values() for _, pair in layer}, 0
+        while size < len(cone):
+            size = len(cone)
+            cone.update(qubit for pair in pairs if cone.intersection(pair) for qubit in pair)
+        layers = [
+            whole if whole in keep else tuple(g for g in whole if g[1][0] in cone)
+            for whole in steps.values()
+        ]
+        cone.update(qubit for layer in layers for _, pair in layer for qubit in pair)
+        kept = list(steps)
+        singles = [(i, bisect_left(kept, step), q) for i, step, q in self.singles if q in cone]
+        return Layering(tuple(layers), tuple(singles))
 
     def unitaries(self, bound: QuantumCircuit, wires: Sequence[int]) -> Array:
         """Merge the one-qubit gates into (layers + 1, wires, 2, 2) matrices."""

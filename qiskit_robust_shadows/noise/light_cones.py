@@ -82,7 +82,7 @@ class NoisyCircuit:
         return self._trace(np.full((1, len(self.columns)), 15, np.uint8))
 
     def log_gammas(self, cones: Array) -> Array:
-        return 2 * np.einsum("tg,g->t", cones != 0, self.rates)
+        return 2 * np.einsum("tg,g->t", cones != 0, np.maximum(self.rates, 0))
 
     def overheads(self, terms: Array, *, scattering: bool = False) -> Array:
         """The factor γ² by which cancelling multiplies each term's variance.
