@@ -20,7 +20,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Loaded = TypeVar("Loaded")
 
 FORMAT = "qiskit-robust-shadows"
-VERSION = 1
+VERSION = 2
+_KEYS_OF_VERSION_2 = ("absorption", "fit")
 MAX_BYTES = 2**31
 _MAX_HEADER_BYTES = 2**26
 _DAMAGE = (
@@ -73,7 +74,7 @@ def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
             "bits": value.dtype == bool,
         }
 
-    header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": content}
+    header = {"format": FORMAT, "version": _version_of(content), "kind": kind, "content": content}
     text = json.dumps(header, default=set_aside)
     with (
         atomic_file(path) as stream,
@@ -84,6 +85,15 @@ def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
             with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
                 flat = np.packbits(array) if array.dtype == bool else array.reshape(-1)
                 np.lib.format.write_array(member, flat, version=(1, 0), allow_pickle=False)
+
+
+def _version_of(content: Any) -> int:
+    """The oldest format that holds this content, so that older releases open what they can."""
+    if isinstance(content, dict):
+        if any(content.get(key) is not None for key in _KEYS_OF_VERSION_2):
+            return 2
+        content = list(content.values())
+    return max(map(_version_of, content), default=1) if isinstance(content, list) else 1
 
 
 def read_archive(

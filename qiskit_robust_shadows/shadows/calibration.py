@@ -62,7 +62,7 @@ class Calibration:
         records = []
         for record in data.records:
             settings = record.settings
-            if record.insertions is not None:
+            if record.is_cancelled:
                 raise ValueError("A PEC shadow cannot calibrate. Measure an empty circuit.")
             local = settings.is_clifford and settings.scheme.is_local
             if local and (settings.gates >> 3 == 2).all():

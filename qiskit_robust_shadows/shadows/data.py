@@ -42,6 +42,20 @@ class ShadowData:
     def num_settings(self) -> int:
         return sum(len(record) for record in self.records)
 
+    def by_absorption(self) -> list["ShadowData"]:
+        """The records, grouped by the noisy circuit that they absorb."""
+        keys = [record.absorption.key if record.absorption else None for record in self.records]
+        groups = [[i for i, key in enumerate(keys) if key == own] for own in dict.fromkeys(keys)]
+        return [self.select(members) for members in groups] if len(groups) > 1 else [self]
+
+    def select(self, members: Sequence[int]) -> "ShadowData":
+        calibrations = tuple(self.calibrations[index] for index in members)
+        return ShadowData(tuple(self.records[i] for i in members), calibrations, self.device_qubits)
+
+    @property
+    def is_absorbed(self) -> bool:
+        return any(record.absorption is not None for record in self.records)
+
     @property
     def is_uniform(self) -> bool:
         return all(record.is_uniform for record in self.records)

@@ -10,6 +10,7 @@ from ..core.arrays import Array, batches
 from ..core.caching import digest
 from ..ensembles.frames import frame_eigenvalues
 from ..ensembles.settings import Settings
+from ..noise.absorption import Absorption
 from ..noise.insertions import Insertions
 from .readers.chain import ChainReader
 from .readers.entangling import EntanglingCliffordReader
@@ -26,18 +27,20 @@ class Record:
         settings: What was measured.
         bits: The outcomes as (settings, shots, columns), each 0 or 1.
         insertions: With PEC, the inverse-noise Paulis that each setting drew.
+        absorption: Or else, the noisy circuit whose noise is absorbed into what is asked.
     """
 
     settings: Settings
     bits: Array
     insertions: Insertions | None = None
+    absorption: Absorption | None = None
 
     def __len__(self) -> int:
         return len(self.settings)
 
     def __getitem__(self, rows: slice | Array) -> "Record":
         insertions = None if self.insertions is None else self.insertions[rows]
-        return type(self)(self.settings[rows], self.bits[rows], insertions)
+        return type(self)(self.settings[rows], self.bits[rows], insertions, self.absorption)
 
     @property
     def shots_per_setting(self) -> int:
@@ -50,7 +53,7 @@ class Record:
     @property
     def is_cancelled(self) -> bool:
         """Whether it answers for the state without gate noise."""
-        return self.insertions is not None
+        return self.insertions is not None or self.absorption is not None
 
     @property
     def has_plain_parities(self) -> bool:

@@ -13,7 +13,7 @@ from ..core.observables import PauliSums, read_observables
 from . import outside_data, storage
 from .calibration import Calibration, decode_calibration, encode_calibration
 from .data import ShadowData
-from .estimates import entropy, expectation, quadratic
+from .estimates import entropy, expectation, linear, quadratic
 from .estimates.expectation import DensityMatrixEstimate, Expectations
 from .estimates.fidelity import fidelity
 from .estimates.physical import warn_if_unphysical
@@ -71,11 +71,11 @@ class ClassicalShadow:
             raise ValueError("concatenate needs a list of one or more shadows.")
         first = parts[0]
         for what, facts in (
-            ("qubits", {(p.num_qubits, p.qubits, p.device_qubits) for p in parts}),
+            ("qubits", {(p.num_qubits, p.qubits, p._data.device_qubits) for p in parts}),
             ("ensembles", {part._data.scheme for part in parts}),
             (
                 "states, with and without PEC",
-                {p._data.records[0].insertions is None for p in parts},
+                {p._data.records[0].is_cancelled for p in parts},
             ),
         ):
             if len(facts) > 1:
@@ -92,7 +92,7 @@ class ClassicalShadow:
                 "may be too small and a purity biased. Give each run its own seed."
             )
         calibrations = tuple(c for part in parts for c in part._data.calibrations)
-        return cls(ShadowData(records, calibrations, first.device_qubits), first._register)
+        return cls(ShadowData(records, calibrations, first._data.device_qubits), first._register)
 
     @classmethod
     def load(cls, path: PathLike, *, max_bytes: int = MAX_BYTES) -> "ClassicalShadow":
@@ -125,7 +125,7 @@ class ClassicalShadow:
     @property
     def device_qubits(self) -> tuple[int, ...]:
         """Where on the device each of :attr:`qubits` was measured."""
-        return self._data.device_qubits
+        return self._data.device_qubits[: len(self.qubits)]  # absorbing measures further ones
 
     @property
     def num_settings(self) -> int:
@@ -144,7 +144,7 @@ class ClassicalShadow:
 
     def __repr__(self) -> str:
         traits = ["calibrated" if any(self._data.calibrations) else "unmitigated"]
-        traits += ["PEC"] * any(record.insertions is not None for record in self._data.records)
+        traits += ["PEC"] * any(record.is_cancelled for record in self._data.records)
         return (
             f"ClassicalShadow({self._data.scheme.family}, qubits={len(self.qubits)}, "
             f"settings={self.num_settings}, shots={self.num_shots}, {', '.join(traits)})"
@@ -256,7 +256,12 @@ class ClassicalShadow:
                 "or purity for a single state."
             )
         columns = self._register.columns(named), other._register.columns(named)
-        found = Estimate(*quadratic.overlap(self._data, columns[0], other._data, columns[1]))
+        overlap = (
+            linear.overlap
+            if self._data.is_absorbed or other._data.is_absorbed
+            else quadratic.overlap
+        )
+        found = Estimate(*overlap(self._data, columns[0], other._data, columns[1]))
         return self._at_most_one("overlap", found)
 
     def _at_most_one(self, what: str, found: Estimate) -> Estimate:
@@ -286,5 +291,7 @@ def _decode(content: dict[str, Any]) -> ClassicalShadow:
     data = ShadowData(records, calibrations, check_qubits(content["device_qubits"]))
     require(len(placed) == len(register.qubits) * (device_width is not None), "layout")
     require(len(calibrations) == len(records), "list of calibrations")
-    require(len(register.qubits) == len(data.device_qubits) == data.scheme.num_qubits, "qubits")
+    extra = len(data.device_qubits) - len(register.qubits)
+    require(extra == 0 or (extra > 0 and data.is_absorbed), "qubits")
+    require(len(data.device_qubits) == data.scheme.num_qubits, "qubits")
     return ClassicalShadow(data, register)

@@ -8,6 +8,7 @@ import numpy as np
 from ..core.archive import require
 from ..core.messages import check_integer, check_qubits
 from ..ensembles.settings import Scheme, Settings
+from ..noise.absorption import decode_absorption, encode_absorption
 from ..noise.insertions import decode_insertions, encode_insertions
 from .record import Record
 from .tensor_train import TensorTrainFrame, Train
@@ -22,6 +23,7 @@ def encode_record(record: Record) -> dict[str, Any]:
         "uniform": settings.uniform,
         "outcomes": record.bits.view(bool),
         "pec": None if record.insertions is None else encode_insertions(record.insertions),
+        "absorption": record.absorption and encode_absorption(record.absorption),
     }
 
 
@@ -44,7 +46,9 @@ def _decode_record(content: dict[str, Any]) -> Record:
     pec = content["pec"]
     insertions = None if pec is None else decode_insertions(pec, len(bits), scheme.num_qubits)
     settings = Settings(scheme, gates, active, bool(content["uniform"]))
-    return Record(settings, bits.view(np.uint8), insertions)
+    absorbed = content.get("absorption")
+    absorption = None if absorbed is None else decode_absorption(absorbed, scheme.num_qubits)
+    return Record(settings, bits.view(np.uint8), insertions, absorption)
 
 
 def _decode_scheme(content: dict[str, Any]) -> Scheme:

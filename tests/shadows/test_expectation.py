@@ -75,11 +75,18 @@ def test_values_and_stds_match_a_plain_loop(settings, shots, seed):
         plain += weight * 3 ** len(qubits) * hit * y
         influence += weight * hit * (y - y[hit].mean()) / np.sqrt(hit.sum() * (hit.sum() - 1))
     shadow = ClassicalShadow.from_arrays(bases, bits)
-    assert shadow.expectation(terms) == pytest.approx(
-        (by_hits, np.linalg.norm(influence)), rel=1e-4
+
+    def std_of(parts):
+        variance = (parts**2).sum()
+        return np.sqrt(
+            variance + 2.5 * max((parts**4).sum() - 3 * variance**2 / settings, 0) / variance
+        )
+
+    assert tuple(shadow.expectation(terms)) == pytest.approx((by_hits, std_of(influence)), rel=1e-4)
+    spread = std_of((plain - plain.mean()) / np.sqrt(settings * (settings - 1)))
+    assert tuple(shadow.expectation(terms, "mean")) == pytest.approx(
+        (plain.mean(), spread), rel=1e-4
     )
-    spread = plain.std(ddof=1) / np.sqrt(settings)
-    assert shadow.expectation(terms, "mean") == pytest.approx((plain.mean(), spread), rel=1e-4)
     groups = [plain[settings * g // 5 : settings * (g + 1) // 5].mean() for g in range(5)]
     assert shadow.expectation(terms, "median_of_means", num_groups=5).value == pytest.approx(
         np.median(groups)

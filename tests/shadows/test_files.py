@@ -59,9 +59,12 @@ def test_files_of_version_1_still_open():
     expected = json.loads((FIXTURES / "expected.json").read_text())
     for name, estimate in expected["shadows"].items():
         shadow = ClassicalShadow.load(FIXTURES / f"{name}.shadow")
-        assert shadow.expectation({"XX": 1, "IZ": 0.5}) == pytest.approx(estimate, rel=1e-5)
+        value, std = shadow.expectation({"XX": 1, "IZ": 0.5})
+        assert value == pytest.approx(estimate[0], rel=1e-5)
+        # The recorded std is the bare scatter of 60 settings, without any allowance for tails.
+        assert estimate[1] <= std < 1.5 * estimate[1]
     fitted = Calibration.load(FIXTURES / "fitted.calibration")
-    assert fitted.attenuation([0, 1]) == pytest.approx(expected["attenuation"])
+    assert fitted.attenuation([0, 1]).value == pytest.approx(expected["attenuation"][0])
     noise = LayerNoise.load(FIXTURES / "learned.noise")
     assert noise.pauli_fidelity([("cx", (0, 1))], "ZZ") == pytest.approx(expected["pauli_fidelity"])
 
@@ -118,7 +121,7 @@ def pickled():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=2), "newer"),
+        (lambda header, _: header.update(version=3), "newer"),
         (lambda header, _: header.update(format="other"), "not a qiskit-robust-shadows file"),
         (lambda header, _: header.update(kind="Calibration"), "Use Calibration.load"),
         (
@@ -152,10 +155,10 @@ def test_parts_keep_their_own_calibration(tmp_path):
 def test_a_calibration_that_parts_share_is_not_counted_twice(tmp_path):
     mode = StimSampler(readout_noise())
     first = shadow_of(
-        mode, ghz(2), 900, 100, calibration_settings=200, calibration_shots_per_setting=1
+        mode, ghz(2), 3600, 25, calibration_settings=200, calibration_shots_per_setting=1
     )
     first.calibration.save(tmp_path / "c")
-    second = shadow_of(mode, ghz(2), 900, 100, seed=2, calibration=Calibration.load(tmp_path / "c"))
+    second = shadow_of(mode, ghz(2), 3600, 25, seed=2, calibration=Calibration.load(tmp_path / "c"))
     pooled = ClassicalShadow.concatenate([first, second]).expectation("XX")
     assert pooled.std == pytest.approx(first.expectation("XX").std, rel=0.1)
     with pytest.warns(ShadowWarning, match="appears twice"):

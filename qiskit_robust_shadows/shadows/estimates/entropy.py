@@ -9,6 +9,7 @@ from ...core.messages import warn
 from ..data import ShadowData
 from ..statistics.uncertainty import Estimate
 from .hamming import HammingPurities, why_not_hamming
+from .linear import LinearPurities
 from .physical import warn_if_unphysical
 from .quadratic import MAX_QUBITS, PauliPurities, warn_of_heavy_tails
 
@@ -18,13 +19,15 @@ _RESOLVED = 5
 
 def _purities(
     data: ShadowData, regions: Sequence[Sequence[int]], method: str
-) -> HammingPurities | PauliPurities:
+) -> HammingPurities | PauliPurities | LinearPurities:
     """Estimate the purity of each region. The last must contain the others."""
     if method not in ("auto", "hamming"):
         raise ValueError(f"method must be 'auto' or 'hamming', not {method!r}.")
     if not all(regions):
         raise ValueError("Name at least one qubit.")
     columns = regions[-1]
+    if data.is_absorbed and method == "auto":
+        return LinearPurities(data, columns, regions)
     if method == "hamming":
         return HammingPurities(data, columns, regions)
     if _prefers_hamming(data, len(columns)):

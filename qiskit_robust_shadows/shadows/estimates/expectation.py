@@ -1,7 +1,8 @@
 """Expectation values of sums of Paulis, and reduced density matrices."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit.quantum_info import DensityMatrix
@@ -10,10 +11,11 @@ from scipy import sparse
 from ...core.arrays import Array
 from ...core.messages import warn
 from ...core.observables import PauliSums, label
-from ...core.pauli_basis import all_letters, from_pauli_coefficients
+from ...core.pauli_basis import all_letters
 from ..data import CalibratedMeans, ShadowData, on_columns
 from ..statistics.means import Means, check_method, median_penalty
 from ..statistics.uncertainty import ErrorBudget
+from .absorbed import absorbed_sums
 from .physical import warn_if_unphysical
 
 MAX_DENSITY_QUBITS = 6
@@ -23,13 +25,21 @@ _FEW_SETTINGS, _MANY_SHOTS = 20, 100
 
 @dataclass
 class Expectations:
-    """Estimates of some observables, with the terms and the errors behind them."""
+    """Estimates of some observables, with the terms and the errors behind them.
+
+    Attributes:
+        sums: The observables.
+        measured: The same with any noise absorbed. Their terms are those of ``means``.
+        asked: Which of those terms are the observables' own.
+    """
 
     values: Array
     unmitigated: Array
     budget: ErrorBudget
     means: CalibratedMeans
     sums: PauliSums
+    measured: PauliSums
+    asked: Array
 
 
 def expectations(
@@ -37,10 +47,43 @@ def expectations(
 ) -> Expectations:
     """Estimate observables whose qubits are the shadow's columns."""
     check_method(method)
-    means = CalibratedMeans(
-        data, sums.letters, method == "hits", method=method, num_groups=num_groups
+    budget, shots = ErrorBudget(len(sums)), sum(record.num_shots for record in data.records)
+    # Parts that absorbed different noise measure different sums, so they are averaged as wholes.
+    parts = sorted(data.by_absorption(), key=lambda part: -part.num_settings)
+    shares = [sum(record.num_shots for record in part.records) / shots for part in parts]
+    found = [
+        _add_part(part, sums, share, budget, method, num_groups)
+        for part, share in zip(parts, shares, strict=True)
+    ]
+    values = sums.constants + sum(part.values for part in found)
+    return replace(
+        found[0],
+        values=values,
+        unmitigated=sums.constants + sum(part.unmitigated for part in found),
     )
-    weights = sums.coefficients
+
+
+def _add_part(
+    data: ShadowData,
+    sums: PauliSums,
+    share: float,
+    budget: ErrorBudget,
+    method: str,
+    num_groups: int,
+) -> Expectations:
+    """One part's share of the values, without their constants. Its errors enter the budget."""
+    measured = (
+        sums.placed(range(sums.num_qubits), data.scheme.num_qubits)
+        if sums.num_qubits < data.scheme.num_qubits
+        else sums
+    )
+    plain = measured.coefficients
+    if (absorption := data.records[0].absorption) is not None:
+        measured, plain = absorbed_sums(absorption, sums, share, budget)
+    means = CalibratedMeans(
+        data, measured.letters, method == "hits", method=method, num_groups=num_groups
+    )
+    weights = share * measured.coefficients
     values, penalty = weights @ means.values, 1.0
     if method == "median_of_means":
         if not data.is_uniform:
@@ -53,17 +96,24 @@ def expectations(
                 "A group has fewer than five hits on average, which biases the median of means "
                 "towards 0. Lower num_groups, or use method='hits'."
             )
-    budget = ErrorBudget(len(sums))
     means.add_sampling_error(budget, penalty * weights, "state")
     means.add_shared_errors(budget, weights)
-    budget.unknown += abs(weights) @ (means.hits == 0)
-    unmitigated = weights @ means.raw_values
-    return Expectations(values + sums.constants, unmitigated + sums.constants, budget, means, sums)
+    # What absorbing adds is many small terms of either sign. Any that went unhit count as
+    # truncated.
+    asked, unhit = np.bincount(plain.indices, minlength=len(means.terms)) > 0, means.hits == 0
+    budget.unknown += abs(weights) @ (unhit & asked)
+    budget.truncation += weights.power(2) @ (unhit & ~asked)
+    return Expectations(
+        values, share * plain @ means.raw_values, budget, means, sums, measured, asked
+    )
 
 
 def _check_terms(data: ShadowData, means: Means, qubits: Sequence[int], width: int) -> None:
     """Test the terms that lie furthest outside ±1, on their own."""
+    if any(record.absorption for record in data.records):
+        return  # In the gauge of learned noise, a measured term need not be physical.
     excess = (abs(means.values) - 1) * means.hit_shots**0.5 / means.mean_scale
+    excess *= ~means.terms[:, len(qubits) :].any(axis=1)
     suspects = np.argsort(-excess)[: min(np.count_nonzero(excess > 0), _SUSPECTS)]
     if not len(suspects) or not all(counted[suspects].all() for counted in means.counted):
         return
@@ -71,7 +121,7 @@ def _check_terms(data: ShadowData, means: Means, qubits: Sequence[int], width: i
     found = expectations(data, PauliSums(means.terms[suspects], singles, np.zeros(len(suspects))))
     stds = found.budget.std()
     worst = ((abs(found.values) - 1) / stds).argmax()
-    name = label(on_columns(means.terms[suspects[[worst]]], qubits, width)[0])
+    name = label(on_columns(means.terms[suspects[[worst]], : len(qubits)], qubits, width)[0])
     warn_if_unphysical(data, f"The term {name}", found.values, stds, 1)
 
 
@@ -95,7 +145,12 @@ def warn_of_faults(
                 "may not average asymmetric noise out, and the std can be far too small. Spread "
                 f"the shots over at least {_FEW_SETTINGS} settings."
             )
-    unhit = means.terms[means.hits == 0]
+    if (2 * found.budget.truncation > found.budget.std() ** 2).any():
+        warn(
+            "Most of the std stands for terms of the absorbed noise that no setting hit. Measure "
+            'more settings, name this observable in the pub, or set pec_method="sample".'
+        )
+    unhit = means.terms[(means.hits == 0) & found.asked, : len(qubits)]
     if not len(unhit):
         return
     cure = (
@@ -147,9 +202,8 @@ def density_entries(columns: Sequence[int], width: int) -> PauliSums:
 
 def density_matrix(found: Expectations, physical: bool) -> DensityMatrixEstimate:
     """Assemble the estimates of :func:`density_entries`."""
-    coefficients = np.append(1, found.means.values)
-    size = int(np.sqrt(len(coefficients)))
-    matrix = from_pauli_coefficients(coefficients) / size
+    size = math.isqrt(len(found.values) // 2)
+    matrix = np.tensordot([1, 1j], found.values.reshape(2, size, size), 1)
     if physical:
         # The nearest state in Frobenius norm keeps the eigenvectors, and shifts the spectrum.
         spectrum, vectors = np.linalg.eigh(matrix)

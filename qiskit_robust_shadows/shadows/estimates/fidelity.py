@@ -20,6 +20,7 @@ from ..readers.stabilizers import HitGroups
 from ..record import Record
 from ..statistics.means import surely_hit
 from ..statistics.uncertainty import ErrorBudget, Estimate
+from . import linear
 from .dense import clifford_overlaps, unitary_overlaps
 from .targets import MAX_STATEVECTOR_QUBITS, Target
 
@@ -35,6 +36,8 @@ def fidelity(data: ShadowData, target: Target, method: str) -> Estimate:
     """Estimate the fidelity with a target on the shadow's columns."""
     if method not in ("auto", "hits", "mean"):
         raise ValueError(f"method must be 'auto', 'hits' or 'mean', not {method!r}.")
+    if data.is_absorbed:
+        return linear.fidelity(data, target)
     try:
         return _fidelity(data, target, method)
     except UnresolvedAttenuationError as error:

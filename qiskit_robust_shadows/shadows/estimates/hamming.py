@@ -16,6 +16,10 @@ MAX_QUBITS = 16
 
 def why_not_hamming(data: ShadowData, size: int) -> str | None:
     """Say what keeps this method from a shadow, if anything does."""
+    if data.is_absorbed:
+        return (
+            'absorbed gate noise is undone only in what is asked, unlike with pec_method="sample"'
+        )
     if any(record.insertions is not None for record in data.records):
         return "the shots of one setting share their PEC draw"
     if not (data.scheme.is_local and data.is_uniform):

@@ -210,8 +210,9 @@ class Means:
         )
         sizes, is_sum = abs(weights), np.diff(weights.indptr) > 1
         # A lone term's events are its flips. They are rare as far as its mean is from 0.
-        leaning = np.minimum(self.hit_means**2, 1) * (2 * steps) ** 2
-        few = self._is_shared & (self.hit_settings < _FEW_HITS**2) & np.all(self.counted, axis=0)
+        counted = np.all(self.counted, axis=0)
+        leaning = counted * np.minimum(self.hit_means**2, 1) * (2 * steps) ** 2
+        few = self._is_shared & (self.hit_settings < _FEW_HITS**2) & counted
         student = (
             few * divide(STUDENT * self.term_variances(), self.hit_settings**2) if few.any() else 0
         )
