@@ -80,7 +80,12 @@ class Device:
 
     def reported_error(self, name: str, qubits: tuple[int, ...]) -> float | None:
         entries = self.target[name] if self.target and name in self.target else {}
-        return 0.0 if self.is_ideal else getattr(entries.get(qubits), "error", None)
+        known = entries.get(qubits) or entries.get(qubits[::-1])  # a layer lists a cz either way
+        return 0.0 if self.is_ideal else getattr(known, "error", None)
+
+    def is_dead(self, name: str, qubits: tuple[int, ...]) -> bool:
+        """Devices mark a broken gate by an error of 1."""
+        return (self.reported_error(name, qubits) or 0) >= 1
 
     def can_measure(self, qubit: int) -> bool:
         return self.target is None or (

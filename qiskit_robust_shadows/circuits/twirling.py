@@ -1,7 +1,7 @@
 """Pauli twirling, folded with the inserted Paulis into the angles of one template."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,12 @@ class LayeredCircuit:
         """The angles of each gate between each of the 16 pairs of Paulis."""
         sandwiched = PAULIS[:, None] @ self.unitaries[:-1, :, None, None] @ PAULIS[None, :]
         return euler_angles(sandwiched).reshape(-1, 3)
+
+    def on(self, wires: tuple[int, ...]) -> "LayeredCircuit":
+        """The same gates among more wires, to be reasoned about but not run."""
+        unitaries = np.tile(np.eye(2, dtype=complex), (len(self.unitaries), len(wires), 1, 1))
+        unitaries[:, [wires.index(qubit) for qubit in self.wires]] = self.unitaries
+        return replace(self, wires=wires, unitaries=unitaries)
 
     def twirl(
         self, count: int, measured: Sequence[int], rng: np.random.Generator, inserted: Array | None

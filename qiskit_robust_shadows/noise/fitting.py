@@ -1,178 +1,194 @@
-"""From decays to Pauli-Lindblad rates: exponential fits, then non-negative least squares."""
+"""Fits the rates of all layers together, in the gauge of the calibration.
 
-from collections.abc import Sequence
+A signal's mean is ``exp(-x·θ)``. θ holds every layer's rates, and for each support that is read the
+logarithm of its attenuation. That is measured on |0…0⟩, so error in preparing it counts as readout
+here just as it does in the calibration, and cancels between the two.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from ..core import cliffords
-from ..core.arrays import Array, count_bits, pack_words
-from ..core.entanglers import entangler
-from ..core.messages import warn
-from .generators import Generators, compress_spread
-from .layers import Layer
+from ..core.arrays import Array
+from ..core.caching import digest
+from .generators import Generators
+from .sequences import Cycle, LayerModel
 
-# The symmetry assumption is trusted this many times less than a measurement.
-_SYMMETRY_SLACK = 10
-_STIFFNESS = 1e4
-_POOR_FIT = 3.0
+#: The rates' uncertainty is kept in this many random directions, which gives its std to 4%.
+DIRECTIONS = 256
+#: Before any data, a rate is known to this. It only keeps a signal that is lost from running away.
+WEAK_PRIOR = 0.03
+# No outcome is taken to be rarer than this in the weights, which rare flips would otherwise rule.
+_LEAST_CHANCE = 1e-3
+# The fit has settled once no signal's logarithm moves by more than the first. It takes steps of at
+# most the second.
+_SETTLED, _LONGEST_STEP, _MOST_STEPS = 1e-3, 1.0, 25
+_FAINTEST_LOG = 8.0
 
 
-@dataclass
-class Decay:
-    """One cycle of gates, repeated to several depths.
+class Circuit(NamedTuple):
+    """A cycle, repeated."""
+
+    cycle: Cycle
+    repeats: int
+
+    @property
+    def depth(self) -> int:
+        return len(self.cycle.models) * self.repeats
+
+
+class Equations:
+    """The signals of some circuits, as linear equations for their logarithms."""
+
+    def __init__(self, models: Sequence[LayerModel], circuits: Sequence[Circuit]) -> None:
+        self.circuits, sizes = circuits, [len(model.generators[0]) for model in models]
+        starts = np.append(0, np.cumsum(sizes)).tolist()
+        self.spans = {m: slice(a, b) for m, a, b in zip(models, starts, starts[1:], strict=False)}
+        signals = [circuit.cycle.signals for circuit in circuits]
+        counts = [len(own.signs) for own in signals]
+        self.owner = np.repeat(np.arange(len(circuits)), counts)
+        self.starts = np.append(0, np.cumsum(counts))
+        inputs = np.vstack([own.inputs for own in signals])
+        outputs = np.vstack([own.outputs for own in signals])
+        self.is_pair = inputs[:, 0] != inputs[:, 1]
+        self._singles = (self.starts[self.owner, None] + inputs)[self.is_pair]
+        supports, support = np.unique(outputs, axis=0, return_inverse=True)
+        self.supports, self.num_rates = supports, starts[-1]
+        entries = [(np.ones(len(support)), np.arange(len(support)), starts[-1] + support)]
+        for circuit, own, first in zip(circuits, signals, self.starts, strict=False):
+            for model, exposure in own.exposures.items():
+                met = exposure.tocoo()
+                columns = self.spans[model].start + met.col
+                entries.append((2 * circuit.repeats * met.data, first + met.row, columns))
+        values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+        shape = len(support), starts[-1] + len(supports)
+        self.matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
+
+    def means(self, parameters: Array) -> Array:
+        return np.exp(-np.clip(self.matrix @ parameters, -0.5, _FAINTEST_LOG))
+
+    def whitening(self, means: Array, least_chances: Array) -> sparse.csr_array:
+        """What gives the relative errors of one shot's signals the variance 1.
+
+        A pair's signal is the product of its wires' own, so it counts only for what is new.
+        """
+        pairs, (a, b) = np.flatnonzero(self.is_pair), self._singles.T
+        least = np.maximum(least_chances, _LEAST_CHANCE)
+        diagonal = means / np.sqrt(np.maximum(1 - means**2, 4 * least))
+        outcomes = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+        three = np.stack([means[a], means[b], means[pairs]], axis=1)
+        chances = np.maximum((1 + three @ outcomes.T) / 4, least[pairs, None])
+        chances /= chances.sum(axis=1, keepdims=True)
+        centred = outcomes - (chances @ outcomes)[:, None, :]
+        covariance = np.einsum("po,poi,poj->pij", chances, centred, centred)
+        last = np.linalg.inv(covariance)[:, 2]
+        row = last * three / np.sqrt(last[:, 2:])
+        diagonal[pairs] = row[:, 2]
+        everyone = np.arange(len(means))
+        places = np.concatenate([everyone, pairs, pairs]), np.concatenate([everyone, a, b])
+        return sparse.csr_array((np.concatenate([diagonal, row[:, 0], row[:, 1]]), places))
+
+    def prior_precisions(self, rate_std: float) -> Array:
+        return np.append(np.full(self.num_rates, rate_std**-2), np.ones(len(self.supports)))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The result of a fit.
 
     Attributes:
-        depths: The numbers of layers.
-        letters: (rows, wires), the basis that each row prepared and measured.
-        flips: (depths, rows, shots, wires), 1 where an outcome differs from the ideal one.
-        turn: The Clifford on each wire between two layers.
+        noise: Each layer's generators, on the wires.
+        readout: Minus the logarithm of each wire's attenuation.
+        excess: The variance seen between twirls, over that of shot noise alone.
+        misfit: χ² for each degree of freedom, or 0 if chance explains it.
     """
 
-    depths: Array
-    letters: Array
-    flips: Array
-    turn: Array
+    noise: dict[LayerModel, Generators]
+    readout: Array
+    excess: float
+    misfit: float
 
 
-@dataclass
-class _Rates:
-    """For each Pauli, the decay rate per layer, its variance, and each row's share in its error."""
+def solver(information: sparse.csr_array) -> Callable[[Array], Array]:
+    """It is positive definite, so it needs no pivots, and keeps its sparsity without them."""
+    options = {"SymmetricMode": True}
+    return splu(information.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
 
-    values: Array
-    variances: Array
-    errors: Array
-    misfits: Array
+
+def signal_means(circuit: Circuit, flips: Array) -> Array:
+    """From (twirls, shots, wires) outcomes with their frames undone, each twirl's signals."""
+    signals = circuit.cycle.signals
+    first, second = signals.outputs.T
+    odd = flips[..., first] ^ flips[..., second] * (first != second)
+    return (1 - 2 * odd.mean(axis=1)) * signals.signs**circuit.repeats
 
 
 def fit_rates(
-    layer: Layer, edges: Sequence[tuple[int, int]], decays: Sequence[Decay], name: str
-) -> Generators:
-    """Fit all one-qubit generators, and the two-qubit generators on the edges."""
-    width = decays[0].letters.shape[1]
-    singles = [((q, q), (p, 0)) for q in range(width) for p in (1, 2, 3)]
-    pairs = [(edge, (p, q)) for edge in edges for p in (1, 2, 3) for q in (1, 2, 3)]
-    qubits, letters = (np.array(part) for part in zip(*singles, *pairs, strict=True))
-    paulis = np.zeros((len(qubits), width), np.uint8)
-    np.bitwise_xor.at(paulis, (np.arange(len(qubits))[:, None], qubits), letters.astype(np.uint8))
-
-    def anticommuting(terms: Array) -> Array:
-        return (cliffords.ANTICOMMUTE[terms[:, qubits], letters].sum(axis=2) % 2).astype(float)
-
-    # Over two layers the noise meets the Pauli's image, and then the Pauli less one turn.
-    moved = anticommuting(_through_layer(paulis, layer))
-    model = np.vstack([moved + anticommuting(cliffords.IMAGE[d.turn, paulis]) for d in decays])
-    fits = [_fit_decay(decay, qubits, letters) for decay in decays]
-    measured = np.concatenate([fit.values for fit in fits])
-    weights = np.concatenate([fit.variances for fit in fits]) ** -0.5
-    if np.all([np.isinf(fit.variances) for fit in fits], axis=0).any():
-        raise ValueError(
-            f"The signal of {name} is lost even at depth {decays[0].depths[1]}, "
-            "so its noise cannot be learned. Use smaller pec_depths, more pec_shots, or "
-            "other qubits."
-        )
-    # A Pauli and its image of another support decay only as a pair: assume equal fidelities.
-    symmetry = (moved - anticommuting(paulis)) * np.median(weights) / _SYMMETRY_SLACK
-    design = sparse.csr_array(np.vstack([weights[:, None] * model, symmetry]))
-    gram = (design.T @ design).toarray()
-    pull = model.T * weights**2
-    paired = {frozenset(pair) for _, pair in layer}
-    crosstalk = np.array([a != b and {a, b} not in paired for a, b in qubits.tolist()], float)
-    right = pull @ measured
-    errors = np.hstack(
-        [part @ fit.errors for part, fit in zip(np.hsplit(pull, len(fits)), fits, strict=True)]
+    priors: Mapping[LayerModel, Array], prior_std: float, flips: Mapping[Circuit, Array]
+) -> Fit:
+    """Fit by generalised least squares. ``priors`` has a guess at each layer's rates."""
+    equations = Equations(list(priors), list(flips))
+    rows = [signal_means(circuit, bits) for circuit, bits in flips.items()]
+    measured = np.concatenate([own.mean(axis=0) for own in rows])
+    shots = np.array([bits.shape[0] * bits.shape[1] for bits in flips.values()])[equations.owner]
+    prior = np.concatenate([*priors.values(), np.zeros(len(equations.supports))])
+    precisions, parameters = equations.prior_precisions(prior_std), prior.copy()
+    # Twirls add scatter, by an amount that is read for each depth and for pairs apart.
+    depths = np.array([circuit.depth for circuit in flips])[equations.owner]
+    kind = np.unique(2 * depths + equations.is_pair, return_inverse=True)[1]
+    # Each column is one random mixture of the twirls' deviations, so their scatter is that of the
+    # mean.
+    rng = np.random.default_rng(0)
+    deviations = np.vstack([_mixed_deviations(own, rng) for own in rows])
+    deviations += _random_signs(len(shots), rng) * (2 / shots[:, None])  # for a flip not yet seen
+    excess = np.ones(len(shots))
+    for step in range(_MOST_STEPS):
+        means = equations.means(parameters)
+        white = sparse.diags_array(np.sqrt(shots / excess)) @ equations.whitening(means, 1 / shots)
+        design, residuals = white @ equations.matrix, white @ (1 - measured / means)
+        solve = solver(design.T @ design + sparse.diags_array(precisions))
+        change = solve(design.T @ residuals + precisions * (prior - parameters))
+        moved = (abs(equations.matrix @ change) * np.minimum(means * shots**0.5, 1)).max()
+        parameters = parameters + change / max(moved / _LONGEST_STEP, 1)
+        if step == 2:
+            seen = ((white @ (deviations / means[:, None])) ** 2).sum(axis=1)
+            excess = np.maximum(np.bincount(kind, seen) / np.bincount(kind), 1)[kind]
+        elif step > 2 and moved < _SETTLED:
+            break
+    pulls = design.T @ (white @ (deviations / means[:, None]))
+    spread = solve(pulls + precisions[:, None] ** 0.5 * _random_signs(len(prior), rng))
+    # The logarithm of a noisy signal leans low, by half its variance.
+    leaning = np.minimum(((equations.matrix @ spread) ** 2).sum(axis=1), 1) / 2
+    parameters -= solve(design.T @ (white @ leaning))
+    name = digest(parameters)
+    noise = {
+        model: Generators(*model.generators, parameters[span], spread[span], name)
+        for model, span in equations.spans.items()
+    }
+    alone = equations.supports[:, 0] == equations.supports[:, 1]
+    misfit = _misfit(residuals - design @ change, len(parameters))
+    return Fit(
+        noise,
+        parameters[equations.num_rates :][alone],
+        float(np.average(excess, weights=shots)),
+        misfit,
     )
-    if crosstalk.any():
-        # Rates that are truly 0 can only err upwards, which on a wide layer adds up to a bias.
-        # So the total crosstalk is held to what a fit without the sign constraint gives.
-        total = linalg.solve(gram, crosstalk, assume_a="pos")
-        stiff = _STIFFNESS / (total @ crosstalk) * crosstalk
-        gram = gram + np.outer(stiff, crosstalk)
-        right = right + stiff * max(total @ right, 0)
-        errors = errors + np.outer(stiff, total @ errors)
-    rates, active = _solve(gram, right)
-    spread = errors[active]
-    if len(active):
-        spread = linalg.solve(gram[np.ix_(active, active)], spread)
-    _warn_if_poor(
-        name, np.concatenate([f.misfits for f in fits]), weights * (model @ rates - measured)
-    )
-    found = letters[active].astype(np.uint8)
-    return Generators(qubits[active], found, rates[active], compress_spread(spread))
 
 
-def _through_layer(paulis: Array, layer: Layer) -> Array:
-    images = paulis.copy()
-    for name, (a, b) in layer:
-        images[:, [a, b]] = entangler(name).image[paulis[:, a], paulis[:, b]]
-    return images
+def _random_signs(count: int, rng: np.random.Generator) -> Array:
+    return (2 * rng.integers(2, size=(count, DIRECTIONS), dtype=np.int8) - 1) / DIRECTIONS**0.5
 
 
-def _fit_decay(decay: Decay, qubits: Array, letters: Array) -> _Rates:
-    """Fit ``A exp(-rate * depth)`` for each Pauli. ``A`` absorbs preparation and readout error."""
-    shots = decay.flips.shape[2]
-    words = pack_words(np.ascontiguousarray(decay.flips.transpose(3, 0, 1, 2)))
-    paired = (letters[:, 1] != 0)[:, None, None, None]
-    y = 1 - count_bits(words[qubits[:, 0]] ^ words[qubits[:, 1]] * paired) * (2 / shots)
-    seen = ((decay.letters[:, qubits] == letters) | (letters == 0)).all(axis=2).T[:, None, :]
-    rows = seen.sum(axis=2)
-    means = (y * seen).sum(axis=2) / rows
-    deviations = (y - means[..., None]) * seen / np.sqrt(rows * (rows - 1))[..., None]
-    depths = decay.depths.astype(float)
-
-    def shot_noise(values: Array) -> Array:
-        return (1 - np.minimum(values**2, 1) + 4 / (rows * shots)) / (rows * shots)
-
-    # Weights taken from each point's own scatter would favour the points that fell high.
-    scatter = (deviations**2).sum(axis=2)
-    excess = np.maximum((scatter / shot_noise(means)).mean(axis=0), 1)
-    usable = means > 5 * np.sqrt(np.maximum(scatter, shot_noise(means)))
-    logs = np.log(np.where(usable, means, 1))
-    expected = np.where(usable, means, 0)
-    for _ in range(2):
-        weights = usable * expected**2 / (excess * shot_noise(expected)) + 1e-300
-        shares = weights / weights.sum(axis=1, keepdims=True)
-        offsets = depths - (shares @ depths)[:, None]
-        information = np.maximum((weights * offsets**2).sum(axis=1), 1e-300)
-        slopes = -weights * offsets / information[:, None]
-        values = (slopes * logs).sum(axis=1)
-        curve = (shares * logs).sum(axis=1, keepdims=True) - values[:, None] * offsets
-        expected = np.exp(np.clip(curve, -50, 0))
-    errors = (slopes / expected)[..., None] * deviations
-    own = np.maximum(scatter, excess * shot_noise(expected))
-    # A point that was left out is compared with an extrapolation, which has its own error.
-    own += ~usable * expected**2 * offsets**2 / np.maximum(information, 1e-6)[:, None]
-    misfits = ((means - expected) ** 2 / own).sum(axis=1) / max(len(depths) - 2, 1)
-    variances = np.where(usable.sum(axis=1) >= 2, 1 / information, np.inf)
-    return _Rates(values, variances, errors.reshape(len(y), -1), misfits)
+def _mixed_deviations(rows: Array, rng: np.random.Generator) -> Array:
+    centred = (rows - rows.mean(axis=0)) / np.sqrt(len(rows) * (len(rows) - 1))
+    return centred.T @ _random_signs(len(rows), rng)
 
 
-def _solve(gram: Array, right: Array) -> tuple[Array, Array]:
-    """Solve the normal equations with non-negative rates. Also returns which are positive."""
-    active = np.arange(len(right))
-    rates = np.zeros(len(right))
-    for _ in range(2):
-        factor = linalg.cholesky(gram[np.ix_(active, active)])
-        target = linalg.solve_triangular(factor, right[active], trans="T")
-        rates[:] = 0
-        rates[active] = optimize.nnls(factor, target, maxiter=30 * len(active))[0]
-        # A rate far below its error is seldom drawn, which makes its slope needlessly noisy.
-        significant = np.flatnonzero(rates * np.sqrt(gram.diagonal()) > 0.3)
-        if len(significant) == 0:
-            return 0 * rates, significant
-        active, kept = significant, np.flatnonzero(rates)
-    return rates, kept
-
-
-def _warn_if_poor(name: str, misfits: Array, residuals: Array) -> None:
-    if misfits.mean() > _POOR_FIT or misfits.max() > 10 * _POOR_FIT:
-        warn(
-            f"The noise of {name} fits poorly: its decays are not exponential (mean χ² "
-            f"{misfits.mean():.1f}). It may drift or leak, and PEC may leave a bias."
-        )
-    elif (residuals**2).mean() > _POOR_FIT or abs(residuals).max() > 7:
-        warn(
-            f"The noise of {name} fits poorly: one- and two-qubit generators on neighbours do "
-            f"not explain it (mean χ² {(residuals**2).mean():.1f}). PEC may leave a bias."
-        )
+def _misfit(residuals: Array, num_parameters: int) -> float:
+    """Signals of one circuit are correlated, so χ² must be far above its usual scatter to count."""
+    degrees, total = max(len(residuals) - num_parameters, 1), float((residuals**2).sum())
+    return total / degrees if total > 2 * degrees + 10 * (2 * degrees) ** 0.5 else 0.0
