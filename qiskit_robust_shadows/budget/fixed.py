@@ -17,8 +17,8 @@ from .calibration import (
 from .coverage import WANTED_SETTINGS, Coverage
 from .status import Round, RoundSize, StateStatus, by_calibration
 
-# The shots of a setting share its twirl and its inverse-noise Paulis, which adds this scatter.
-_PEC_SCATTER = 0.25
+# The scatter that PEC adds, since a setting's shots share its twirl and any inverse-noise Paulis.
+_PEC_SCATTER = {None: 0.0, "absorb": 0.003, "sample": 0.25}
 # A calibration is kept unless it has less than this share of what a new one would get.
 _WORTH_KEEPING = 0.5
 # Calibration settings for each of the data, past which rare supports are left to a later fit.
@@ -27,9 +27,11 @@ _MOST_CALIBRATION_SETTINGS = 10
 _LEAST_LOCAL_SHARE, _OPEN_ENDED_SHARE, _GLOBAL_SHARE, _CHAIN_SHARE = 0.25, 0.5, 1.0, 2.0
 
 
-def max_shots_per_setting(ensemble: Ensemble, pec: bool, setting_cost: float) -> int:
+def max_shots_per_setting(ensemble: Ensemble, pec_method: str | None, setting_cost: float) -> int:
     """The K past which a new setting is a better buy than more shots of the old one."""
-    return int(best_shots_per_setting(ensemble.setting_scatter + pec * _PEC_SCATTER, setting_cost))
+    return int(
+        best_shots_per_setting(ensemble.setting_scatter + _PEC_SCATTER[pec_method], setting_cost)
+    )
 
 
 def fixed_size(shots: int | None, most: int, options: ShadowOptions) -> RoundSize:

@@ -59,7 +59,7 @@ class StateStatus:
         variance: What is known of its variance.
         num_shots: The shots in its estimate.
         num_settings: The settings in its estimate.
-        spent_shots: All its shots in this call, with a pilot that was set aside.
+        spent_shots: All its shots in this call that count under the ceiling.
         requested_shots: The shots that a sampler's pub asks for.
         can_pair_frames: Whether two opposite frames may share a setting.
         has_gaps: Whether terms that no setting hit keep it from its precision.

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.observables import PauliSums
 from ..shadows.estimates.expectation import Expectations
 from ..shadows.statistics.uncertainty import Form
 from .coverage import Coverage
@@ -102,9 +101,9 @@ def fit_variance(
     )
 
 
-def setting_scatter(found: Expectations, sums: PauliSums, observable: int) -> float:
+def setting_scatter(found: Expectations, observable: int) -> float:
     """One observable's s. It shows as the covariance of each setting's even and odd shots."""
-    form = found.means.forms(sums.coefficients[[observable]])[-1]
+    form = found.means.forms(found.measured.coefficients[[observable]])[-1]
     if form.record.shots_per_setting < 2:
         return 0.0
     even, odd = _every_second_shot(form, 0), _every_second_shot(form, 1)

@@ -90,7 +90,7 @@ def test_k_leaves_the_settings_wanted_and_pairs_frames_when_large():
     assert row_shots({state: 256 * 20}, ShadowOptions()) == (20, 1)
     assert row_shots({state: 256 * 60}, ShadowOptions()) == (30, 2)
     assert row_shots({state: 256 * 60}, ShadowOptions(shots_per_setting=7)) == (7, 1)
-    assert max_shots_per_setting(LocalClifford(), False, 40) == 200
+    assert max_shots_per_setting(LocalClifford(), None, 40) == 200
 
 
 @given(st.floats(1e2, 1e8), st.integers(100, 10**6), st.integers(0, 5))
@@ -108,8 +108,8 @@ def test_the_worked_example_of_the_manual():
     seen = variance(5000, 4000, degrees_of_freedom=50, shots_per_setting=9)
     state = StateStatus(coverage(), 100, calibration, seen, 1200, 134, 1200, can_pair_frames=True)
     sizes = next_round([state], ShadowOptions(), 1)
-    assert sizes[state] == pytest.approx((230, 40, 2), rel=0.04)
-    assert sizes[calibration] == pytest.approx((210, 40, 2), rel=0.04)
+    assert sizes[state][:3] == pytest.approx((230, 40, 2), rel=0.04)
+    assert sizes[calibration][:3] == pytest.approx((210, 40, 2), rel=0.04)
 
 
 def test_a_fixed_round_gives_n_states_root_n_times_the_calibration():

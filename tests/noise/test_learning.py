@@ -17,12 +17,13 @@ from qiskit_aer.noise import PauliLindbladError
 from qiskit_ibm_runtime.results import noise_learner, noise_learner_v3
 
 from qiskit_robust_shadows import LayerNoise, RobustShadowEstimator, ShadowWarning, StimSampler
-from qiskit_robust_shadows.circuits.learning import covering_bases
+from qiskit_robust_shadows.noise.sequences import covering_bases
 
 from ..support.cases import assert_within, readout_noise
 from ..support.samplers import DensitySampler, Recorder
 
 RATES = {"IIX": 0.002, "IZZ": 0.004, "IXY": 0.001, "IYI": 0.0015, "ZZI": 0.003, "XII": 0.001}
+THOROUGH = {"seed": 1, "pec_twirls": 16, "pec_shots": 256}
 
 
 def noisy(rates, pair=(0, 1)):
@@ -40,7 +41,7 @@ def one_gate(name, width=3):
 @pytest.mark.parametrize("name", ["cx", "cz", "ecr"])
 def test_learnable_fidelities_are_recovered_with_crosstalk(name):
     layer = one_gate(name)
-    noise = RobustShadowEstimator(noisy(RATES), {"seed": 1}).learn_noise(layer)
+    noise = RobustShadowEstimator(noisy(RATES), THOROUGH).learn_noise(layer)
     truth = PauliLindbladMap.from_list(list(RATES.items()))
     assert list(noise) == LayerNoise.layers_of(layer)
     for letters in list(product("IXYZ", repeat=2))[1:]:
@@ -64,7 +65,7 @@ def test_the_number_of_circuits_does_not_grow_with_the_width():
         RobustShadowEstimator(recorder, {"pec_twirls": 4, "seed": 1}).learn_noise(circuit)
         return [pub.size for pub in recorder.pubs]
 
-    assert rows(2) == rows(20) == [2 * 9 * 4] * 4
+    assert rows(2) == rows(20) == [4 * 4 * 4] + [2 * 9 * 4] * 4
 
 
 @given(st.sets(st.sampled_from(list(combinations(range(7), 2)))))
@@ -75,7 +76,7 @@ def test_every_edge_meets_all_nine_bases(edges):
 
 def test_noise_outside_the_model_warns():
     with pytest.warns(ShadowWarning, match="fits poorly"):
-        RobustShadowEstimator(noisy({"ZXX": 0.01, "XYZ": 0.01}), {"seed": 1}).learn_noise(
+        RobustShadowEstimator(noisy({"ZXX": 0.01, "XYZ": 0.01}), THOROUGH).learn_noise(
             one_gate("cz")
         )
 
