@@ -58,14 +58,17 @@ class ShadowOptions:
         calibration_shots_per_setting: The calibration's K. That of the data when None.
         calibration_max_age: Seconds after which an automatic calibration or learned noise expires.
         pec: False, True to learn the gate noise when needed and reuse it, or a ``LayerNoise``.
-        max_pec_overhead: The largest γ² accepted.
+        max_pec_overhead: The largest overhead accepted: γ², or its like for absorbed noise.
         pec_depths: How often noise learning repeats a layer. At least three even numbers.
+            This and the next two are chosen as learning goes, unless they are set.
         pec_twirls: The twirls of each learning circuit.
         pec_shots: The shots of each of those twirls.
         max_job_shots: The most executions in one job.
         checkpoint: A folder from which a script can resume.
         progress: Whether to show a progress bar. ``"auto"`` shows it on long, watched work.
         seed: An int or NumPy ``Generator``. Setting it restarts the stream of random numbers.
+        pec_method: ``"absorb"`` the noise into the observables, ``"sample"`` its inverse, or
+            ``"auto"``, which for the sampler is to sample.
     """
 
     ensemble: str | Ensemble = "auto"
@@ -88,6 +91,7 @@ class ShadowOptions:
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | str = "auto"
     seed: int | np.random.Generator | None = None
+    pec_method: str = "auto"
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in _CHECKS:
@@ -180,5 +184,6 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "max_job_shots": check_integer,
     "checkpoint": _optional(_one_of(str | os.PathLike, (), "the path of a folder")),
     "progress": _one_of(bool, ("auto",), "True, False or 'auto'"),
+    "pec_method": _one_of((), ("auto", "absorb", "sample"), "'auto', 'absorb' or 'sample'"),
     "seed": _optional(_check_seed),
 }

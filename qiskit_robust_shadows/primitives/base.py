@@ -8,7 +8,6 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..budget.calibration import standalone_size
-from ..circuits.learning import layer_models
 from ..core.messages import check_qubits
 from ..ensembles.base import Ensemble
 from ..execution.backends.modes import runner_for
@@ -17,6 +16,7 @@ from ..noise.layer_noise import LayerNoise, from_generators
 from ..options import ShadowOptions, read_options, seed_assignment
 from ..protocol.call import Call, open_call
 from ..protocol.forecast import Forecast, forecast
+from ..protocol.noise_store import layer_uses, open_ended
 from ..protocol.resuming import CallId, FinishedCalls
 from ..protocol.state import State
 from ..protocol.stores import Stores
@@ -96,11 +96,17 @@ class ShadowPrimitive:
         # A device-wide circuit without a layout does not say which idle qubits are its own.
         if circuit.layout or circuit.num_qubits <= 2 * len(wires):
             wires |= {compiled.places[q] for q in compiled.logical or range(circuit.num_qubits)}
-        models = layer_models(compiler.device, [(layering.layers, sorted(wires))])
 
         def work(call: Call) -> LayerNoise:
-            learned = stores.noise.learn(call, models)
-            return from_generators(learned, compiled.circuit.num_qubits)
+            if not layering.layers:
+                return LayerNoise({})
+            learner, fresh = stores.noise.open(
+                [layering.layers], wires, options, call.now, afresh=True
+            )
+            stores.noise.learn(
+                call, learner, fresh, lambda: open_ended(layer_uses([layering.layers]))
+            )
+            return from_generators(learner.noise(), compiled.circuit.num_qubits)
 
         return self._launch(work, options, []).result()
 

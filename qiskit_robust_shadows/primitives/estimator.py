@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +80,8 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         def work(call: Call) -> PrimitiveResult[ShadowPubResult]:
             to_precision = options.num_settings is None
             acquisitions = measure_states(call, states, stores, to_precision=to_precision)
-            results = _assemble(call, inputs, shares, acquisitions, metadata)
+            spent = partial(call.metadata, compiler=stores.compiler)
+            results = _assemble(spent, inputs, shares.values(), acquisitions, metadata)
             return PrimitiveResult(results, metadata={"version": 2})
 
         return self._launch(work, options, states)
@@ -152,21 +154,21 @@ def _shares(index: int, pub: EstimatorInput) -> Iterable[_Share]:
 
 
 def _assemble(
-    call: Call,
+    spent: Callable[[list[StateAcquisition]], dict[str, Any]],
     inputs: Sequence[EstimatorInput],
-    shares: dict[State, list[_Share]],
+    shares: Iterable[list[_Share]],
     acquisitions: Sequence[StateAcquisition],
     circuit_metadata: Sequence[dict[str, Any]],
 ) -> list[ShadowPubResult]:
     tables = [np.outer([1, 0, 1], pub.sums.constants[pub.observable_index]) for pub in inputs]
     owned: list[list[StateAcquisition | None]] = [[None] * len(pub.sweep.values) for pub in inputs]
-    for acquisition in acquisitions:
+    for acquisition, group in zip(acquisitions, shares, strict=True):
         state, data = acquisition.state, acquisition.data(acquisition.records)
         estimates = acquisition.estimate or expectations(data, state.sums)
         warn_of_faults(data, estimates, state.register.qubits, state.register.num_qubits)
         columns = np.array([estimates.values, estimates.budget.std(), estimates.unmitigated])
         start = 0
-        for share in shares[state]:
+        for share in group:
             tables[share.pub][:, share.places] = columns[:, start : start + len(share.sums)]
             owned[share.pub][share.parameter_set] = acquisition
             start += len(share.sums)
@@ -178,7 +180,7 @@ def _assemble(
         results.append(
             ShadowPubResult(
                 DataBin(evs=evs, stds=stds, unmitigated_evs=raw, shape=shape),
-                metadata | call.metadata([a for a in own if a]),
+                metadata | spent([a for a in own if a]),
                 object_array([a and a.shadow(a.records) for a in own], pub.sweep.shape),
                 object_array([a and a.shadow(a.pilots) for a in own], pub.sweep.shape),
             )

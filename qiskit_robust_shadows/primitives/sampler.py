@@ -61,7 +61,7 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
                 own = [next(measured) for _ in sweep.values]
                 shadows = object_array([a.shadow(a.records) for a in own], sweep.shape)
                 data = DataBin(shadows=shadows, shape=sweep.shape)
-                details = {"circuit_metadata": extra} | call.metadata(own)
+                details = {"circuit_metadata": extra} | call.metadata(own, stores.compiler)
                 results.append(ShadowSamplerPubResult(data, details, shadows))
             return PrimitiveResult(results, metadata={"version": 2})
 

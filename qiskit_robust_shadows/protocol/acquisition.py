@@ -17,8 +17,8 @@ from ..circuits.template import Measurement
 from ..core.messages import UnresolvedAttenuationError
 from ..ensembles.base import Ensemble, Plan
 from ..ensembles.settings import Scheme, Settings
+from ..noise.absorption import Absorption
 from ..noise.insertions import Insertions
-from ..noise.light_cones import NoisyCircuit
 from ..options import ShadowOptions
 from ..shadows.calibration import Calibration
 from ..shadows.data import ShadowData
@@ -32,6 +32,7 @@ class Acquisition(ABC):
     """Something to measure, and what has been spent on it in this call."""
 
     measurement: Measurement
+    absorption: Absorption | None = None
     spent_shots = 0
     spent_settings = 0
 
@@ -61,7 +62,7 @@ class Acquisition(ABC):
             complete = (experiment.received == experiment.shots).reshape(len(bits), -1).all(axis=1)
             self.spent_shots += int(experiment.received.sum())
             self.spent_settings += int(complete.sum())
-            record = Record(settings, bits, insertions)
+            record = Record(settings, bits, insertions, self.absorption)
             if complete.any():
                 self.receive(record if complete.all() else record[complete.nonzero()[0]], arrived)
 
@@ -138,7 +139,7 @@ class StateAcquisition(Acquisition):
     """The data of one state, and the estimate from them.
 
     Attributes:
-        noisy: With PEC, the circuit's noise and light cones.
+        learning_shots: What learning has taken of a ceiling that the user set.
         variance: What is known of the variance, from these data or from earlier calls.
         pilots: Data that steered the plan, and so are no part of the estimate.
         unresolved: The errors of the latest rounds, while an attenuation cannot be told from 0.
@@ -146,8 +147,8 @@ class StateAcquisition(Acquisition):
 
     state: State
     plan: Plan
-    noisy: NoisyCircuit | None = None
     calibration: CalibrationAcquisition | None = None
+    learning_shots: int = 0
     variance: VarianceModel | None = None
     records: list[Record] = field(default_factory=list)
     pilots: list[Record] = field(default_factory=list)
@@ -155,14 +156,14 @@ class StateAcquisition(Acquisition):
     unresolved: list[UnresolvedAttenuationError] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.measurement = self.state.measurement
+        self.measurement, self.absorption = self.state.measurement, self.state.absorption
         if self.calibration is not None:
             self.measurement = self.calibration.matching(self.measurement)
         self.aim(self.plan, self.variance)
 
     def aim(self, plan: Plan, variance: VarianceModel | None) -> None:
         """Follow a plan from its start. Any data so far are set aside as the pilot."""
-        terms, noisy = self.state.sums.letters, self.noisy
+        terms, noisy = self.state.measured.letters, self.state.noisy
         overheads = noisy.overheads(terms) if noisy else np.ones(len(terms))
         flipping = 1 - 1 / noisy.overheads(terms, scattering=True).max(initial=1) if noisy else 0
         self.coverage = Coverage(plan, self.state.importance, overheads, flipping)
@@ -180,12 +181,12 @@ class StateAcquisition(Acquisition):
         unhit = self.estimate.budget.unknown if self.estimate else 0
         return StateStatus(
             self.coverage,
-            max_shots_per_setting(state.ensemble, pec, options.setting_cost),
+            max_shots_per_setting(state.ensemble, state.pec_method, options.setting_cost),
             calibration,
             self.variance,
             num_shots=sum(record.num_shots for record in self.records),
             num_settings=sum(map(len, self.records)),
-            spent_shots=self.spent_shots,
+            spent_shots=self.spent_shots + self.learning_shots,
             requested_shots=state.shots,
             can_pair_frames=state.ensemble.pairs_frames and not pec and calibration is not None,
             has_gaps=bool((2 * unhit > state.precisions).any()),
@@ -193,10 +194,13 @@ class StateAcquisition(Acquisition):
         )
 
     def pec_overhead(self) -> float:
-        """The largest γ² of what is asked, or of anything that could be."""
-        if self.noisy is None or len(self.state.sums.letters):
+        """The largest factor on the shots of what is asked, or of anything that could be."""
+        state, noisy = self.state, self.state.noisy
+        if state.absorption is not None:
+            return float(state.absorption.absorb(state.sums).overheads.max(initial=1))
+        if noisy is None or len(state.sums.letters):
             return float(self.coverage.overheads.max(initial=1))
-        return float(np.exp(min(2 * self.noisy.log_gammas(self.noisy.whole_cone())[0], 700)))
+        return float(np.exp(min(2 * noisy.log_gammas(noisy.whole_cone())[0], 700)))
 
     def draw(
         self, size: RoundSize, rng: np.random.Generator
@@ -206,9 +210,10 @@ class StateAcquisition(Acquisition):
         self._position += count
         if isinstance(preparation, FixedState):
             return preparation, settings, None
-        assert self.noisy is not None
-        insertions = Insertions.draw(self.noisy, count, rng)
-        twirled = preparation.twirl(count, self.state.measurement.qubits, rng, insertions.paulis())
+        noisy = self.state.noisy
+        insertions = None if noisy is None else Insertions.draw(noisy, count, rng)
+        inserted = None if insertions is None else insertions.paulis()
+        twirled = preparation.twirl(count, self.state.measurement.qubits, rng, inserted)
         return twirled, settings, insertions
 
     def receive(self, record: Record, arrived: float) -> None:
@@ -226,7 +231,7 @@ class StateAcquisition(Acquisition):
         variance = fit_variance(self.estimate, state.precisions, self.coverage, shots)
         scatter = earlier.setting_scatter if earlier else 0.0
         if not self.is_done:  # it takes two more passes over the data
-            scatter = setting_scatter(self.estimate, state.sums, int(variance.state.argmax()))
+            scatter = setting_scatter(self.estimate, int(variance.state.argmax()))
         self.variance = replace(variance, setting_scatter=scatter)
 
     def data(self, records: list[Record]) -> ShadowData:

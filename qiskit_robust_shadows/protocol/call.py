@@ -17,6 +17,7 @@ from ..execution.progress import Progress
 from ..execution.runner import Runner
 from ..options import ShadowOptions
 from .acquisition import Acquisition, CalibrationAcquisition, StateAcquisition
+from .compiler import Compiler
 from .resuming import CallId, Resumed, resumed
 from .state import State
 
@@ -48,7 +49,7 @@ class Call:
         self.learning_shots += sum(len(e.settings) * e.shots for e in experiments)
         return self.executor.arrived
 
-    def metadata(self, own: Sequence[StateAcquisition]) -> dict[str, Any]:
+    def metadata(self, own: Sequence[StateAcquisition], compiler: Compiler) -> dict[str, Any]:
         """What a pub with these states cost. Shots are those of its costliest parameter set."""
         calibrations = {a.calibration for a in own if a.calibration}
         metadata: dict[str, Any] = {
@@ -59,7 +60,13 @@ class Call:
         }
         if self.options.pec is not False:
             metadata["pec_overhead"] = max((a.pec_overhead() for a in own), default=1.0)
+            # Parameter sets can differ in their method. A circuit without layers needs neither.
+            methods = [a.state.pec_method for a in own if a.state.pec_method]
+            unused = "sample" if self.options.pec_method == "sample" else "absorb"
+            metadata["pec_method"] = max(methods, key=methods.count, default=unused)
             metadata["learning_shots"] = self.learning_shots
+        else:
+            metadata["expected_gate_loss"] = compiler.gate_loss(own[0].state) if own else 0.0
         return metadata
 
 

@@ -10,6 +10,7 @@ from qiskit.exceptions import QiskitError
 from ..circuits.compiling import Compiled, Origin, compile_circuit, logical_qubits
 from ..circuits.experiment import FixedState
 from ..circuits.fingerprint import fingerprint
+from ..circuits.gate_loss import expected_gate_loss
 from ..circuits.template import Measurement
 from ..circuits.twirling import LayeredCircuit, twirled_template
 from ..core.arrays import Array
@@ -33,13 +34,17 @@ Qubits = tuple[int, ...]
 class Compiler:
     """Builds states. Its caches are bounded, and keyed by content."""
 
-    def __init__(self, runner: Runner, auto_ensemble: Ensemble) -> None:
+    def __init__(
+        self, runner: Runner, auto_ensemble: Ensemble, learned: Callable[[], set[Layer]]
+    ) -> None:
+        self._learned = learned
         self._runner, self.device, self._auto = runner, runner.device, auto_ensemble
         self._compiled: BoundedCache[Compiled] = BoundedCache(128)
         self._layerings: BoundedCache[Layering] = BoundedCache(32)
         self._templates: BoundedCache[QuantumCircuit] = BoundedCache(32)
         self._measurements: BoundedCache[Measurement] = BoundedCache(32)
         self._plans: BoundedCache[Plan] = BoundedCache(32)
+        self._losses: BoundedCache[float] = BoundedCache(128)
 
     def ensemble(self, options: ShadowOptions) -> Ensemble:
         chosen = options.ensemble
@@ -82,11 +87,27 @@ class Compiler:
 
     def plan(self, state: State) -> Plan:
         """The plan for a state of which nothing is known yet."""
-        terms, scheme = state.sums.letters, state.measurement.scheme
+        terms, scheme = state.measured.letters, state.measurement.scheme
         weights = state.importance.sum(axis=0)
         shape = (weights / weights.max(initial=1e-300)).astype(np.float32)
         key = (state.ensemble, scheme, digest(terms, shape))
         return self._plans.get(key, lambda: state.ensemble.plan(scheme, terms, shape.astype(float)))
+
+    def gate_loss(self, state: State) -> float | None:
+        """The signal that gate errors should take. A loop's first parameters stand for all."""
+        if self.device.target is None:
+            return 0.0 if self.device.is_ideal else None
+
+        def find() -> float:
+            terms, qubits = state.sums.letters, state.measurement.qubits
+            weights = state.importance.sum(axis=0)
+            if not len(terms):
+                terms = np.kron(np.eye(len(qubits), dtype=np.uint8), [[1], [2], [3]])
+                weights = np.ones(len(terms))
+            circuit = state.compiled.bind(state.values)
+            return expected_gate_loss(circuit, self.device, terms, qubits, weights)
+
+        return self._losses.get((state.compiled, state.measurement.qubits, state.sums.key), find)
 
     def estimator_state(
         self, bound: Bound, sums: PauliSums, precisions: Array, options: ShadowOptions
@@ -129,8 +150,20 @@ class Compiler:
         if isinstance(options.calibration, Calibration):
             options.calibration.check_serves(measurement.scheme, measurement.qubits)
         preparation: FixedState | LayeredCircuit
-        if options.pec is not False and self.layering(compiled).layers:
-            preparation = self._layered(compiled, values, measurement.qubits)
+        layering = self.layering(compiled) if options.pec is not False else Layering((), ())
+        if options.pec is not False and layering.layers:
+            known = self._learned() if options.pec is True else set(layering.layers)
+            near = self._layerings.get(
+                (compiled, measurement.qubits, frozenset(known.intersection(layering.layers))),
+                lambda: layering.within_reach(measurement.qubits, known, self.device.is_dead),
+            )
+            # A given model names whole layers, whatever is in them.
+            given = isinstance(options.pec, LayerNoise) and not set(near.layers) <= set(
+                layering.layers
+            )
+            layering = layering if given else near
+        if layering.layers:
+            preparation = self._layered(bound, layering, measurement.qubits)
             if isinstance(options.pec, LayerNoise):
                 _check_has_layers(options.pec, preparation.layers)
         else:
@@ -139,8 +172,8 @@ class Compiler:
         register = _register(compiled, qubits)
         return State(*bound, preparation, ensemble, measurement, register, sums, wanted)
 
-    def _layered(self, compiled: Compiled, values: Array, measured: Qubits) -> LayeredCircuit:
-        layering, width = self.layering(compiled), compiled.circuit.num_qubits
+    def _layered(self, bound: Bound, layering: Layering, measured: Qubits) -> LayeredCircuit:
+        (compiled, values), width = bound, bound[0].circuit.num_qubits
         layers, wires = layering.layers, tuple(sorted(layering.qubits.union(measured)))
         template = self._templates.get(
             (layers, wires, width), lambda: twirled_template(self.device, layers, wires, width)

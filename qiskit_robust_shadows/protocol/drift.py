@@ -70,8 +70,8 @@ def fails_check(old: Calibration, new: Calibration, served: Sequence[StateAcquis
     tests = [(old.qubits, np.eye(width, dtype=bool), singles)]
     for acquisition in served[:_STATES_CHECKED]:
         state = acquisition.state
-        if acquisition.records and len(state.sums.letters):
-            values = Means(acquisition.records, state.sums.letters, True).values
-            slopes = scale_columns(state.sums.coefficients[:_OBSERVABLES_CHECKED], values)
-            tests.append((state.measurement.qubits, state.sums.letters != 0, slopes))
+        if acquisition.records and len(state.measured.letters):
+            values = Means(acquisition.records, state.measured.letters, True).values
+            slopes = scale_columns(state.measured.coefficients[:_OBSERVABLES_CHECKED], values)
+            tests.append((state.measurement.qubits, state.measured.letters != 0, slopes))
     return any(_moved(old, new, *test, _FALSE_FAILURES / len(tests)).any() for test in tests)

@@ -1,6 +1,5 @@
 """What a run would cost, worked out without running it."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,25 +10,25 @@ from qiskit.exceptions import QiskitError
 
 from ..budget.bounds import worst_case_round
 from ..budget.fixed import fixed_round
-from ..budget.learning import max_effort
 from ..budget.rounds import MAX_ROUNDS
 from ..budget.status import RoundSize
 from ..circuits.device import Device
 from ..circuits.experiment import Experiment, Size
-from ..circuits.learning import LayerModel
 from ..core.arrays import Array
 from ..execution.packing import pack
-from ..noise.generators import Generators
-from ..noise.layers import Layer
 from ..options import ShadowOptions
 from .acquisition import StateAcquisition, size_round
+from .learner import ASSUMED_GATE_ERROR
+from .noise_store import layers_and_wires, learning_rounds, need_of
 from .state import State
 from .stores import Stores
 
 # A bound allows for this many times the error that the device reports.
 _SAFETY = 2
 # What the bound under a precision assumes where the device reports nothing.
-_ASSUMED_FLIP, _ASSUMED_GATE_ERROR = 0.1, 0.02
+_ASSUMED_FLIP = 0.1
+# The most scatter between settings that a bound allows each method of PEC.
+_PEC_SCATTER = {None: 0.0, "absorb": 0.02, "sample": 1.0}
 
 
 @dataclass(frozen=True)
@@ -63,24 +62,14 @@ class Forecast:
     is_upper_bound: bool
 
 
-def _guessed_noise(device: Device, layer: Layer, safety: float) -> Generators:
-    """Depolarising noise of the size that the device reports for each gate."""
-    pairs = [(p, q) for p in range(4) for q in range(4)][1:]
-    errors = [_error(device, name, pair, safety) for name, pair in layer]
-    rates = np.repeat(-np.log1p(-np.minimum(4 / 3 * np.array(errors), 0.99)) / 16, 15)
-    qubits = np.repeat([pair for _, pair in layer], 15, axis=0)
-    letters = np.array(pairs * len(layer), np.uint8)
-    return Generators(qubits, letters, rates, np.zeros((len(rates), 0)))
-
-
 def _error(device: Device, name: str, qubits: tuple[int, ...], safety: float = _SAFETY) -> float:
     if (reported := device.reported_error(name, qubits)) is None:
-        return _ASSUMED_FLIP if name == "measure" else _ASSUMED_GATE_ERROR
+        return _ASSUMED_FLIP if name == "measure" else ASSUMED_GATE_ERROR
     return safety * reported
 
 
 def _least_attenuations(state: State) -> Array:
-    measurement, terms = state.measurement, state.sums.letters != 0
+    measurement, terms = state.measurement, state.measured.letters != 0
     device, scheme = measurement.device, measurement.scheme
     flips = np.array([_error(device, "measure", (q,)) for q in measurement.qubits])
     logs = np.log(np.maximum(1 - 2 * flips, 0.05))
@@ -97,30 +86,39 @@ def forecast(
 ) -> Forecast:
     """Size the rounds as a call would, from what is known now, and add up their cost."""
     now, runner, rng = time.time(), stores.runner, np.random.default_rng(0)
-    missing = stores.noise.missing(states, options, now)
+    circuits, learner, rounds = [state.layered for state in states if state.layered], None, []
+    if options.pec is True and circuits:
+        learner, fresh = stores.noise.open(*layers_and_wires(circuits), options, now)
+        rough = partial(stores.rough_shots, options=options)
+        need = partial(need_of, states, learner, options, rough, to_precision)
+        for twirls in learning_rounds(learner, fresh, need, options, to_precision):
+            samples = learner.experiments(dict.fromkeys(twirls, 1), rng)
+            rounds.append(
+                [
+                    (e, e.size._replace(rows=n))
+                    for e, n in zip(samples, twirls.values(), strict=True)
+                ]
+            )
+    learning_shots = sum(size.rows * size.shots for sent in rounds for _, size in sent)
 
     def acquisitions(safety: float) -> list[StateAcquisition]:
-        guessed = {m.layer: _guessed_noise(runner.device, m.layer, safety) for m in missing}
-        return stores.acquisitions(states, stores.noise.known(options) | guessed, options, now)
+        given = {} if isinstance(options.pec, bool) else options.pec.generators
+        noise = learner.noise(safety) if learner else given
+        return stores.acquisitions(states, noise, options, now)
 
-    def learning(models: Sequence[LayerModel], effort: float) -> list[tuple[Experiment, Size]]:
-        growth = math.ceil(effort**0.5)
-        return [
-            (e, Size(e.size.rows * growth, e.shots * growth, e.size.payload))
-            for layer in stores.noise.prepare(models, options, rng)
-            for e in layer.experiments
-        ]
-
-    rounds = [learning(missing, 1)]
-    if to_precision and options.pec is True and max_effort(options) > 2:
-        rounds.append(learning(stores.noise.models(states), max_effort(options)))
-    learning_shots = sum(size.rows * size.shots for sent in rounds for _, size in sent)
+    expected = acquisitions(1)
+    bounding = acquisitions(_SAFETY) if learner and to_precision else expected
     rule = partial(fixed_round, options=options)
     if to_precision:
-        scatters = [state.ensemble.setting_scatter + bool(state.layered) for state in states]
-        worst = list(zip(map(_least_attenuations, states), scatters, strict=True))
+        worst = [
+            (
+                _least_attenuations(a.state),
+                a.state.ensemble.setting_scatter + _PEC_SCATTER[a.state.pec_method],
+            )
+            for a in bounding
+        ]
         rule = partial(worst_case_round, options=options, worst=worst)
-    sizes = size_round(acquisitions(_SAFETY), options, rule)
+    sizes = size_round(bounding, options, rule)
     rounds.append([])
     for acquisition, size in sizes.items():
         sample, _ = acquisition.start(RoundSize(1, 1), rng)
@@ -128,6 +126,7 @@ def forecast(
         rounds[-1].append((sample, Size(rows, size.shots_per_row, sample.size.payload)))
     limits = options.max_job_shots, runner.max_row_shots
     jobs = sum(len(pack([size for _, size in sent], *limits)) for sent in rounds)
+    jobs += sum(not sent for sent in rounds[:-1])  # a top-up of learning
     if to_precision and sizes:
         # Every round may leave a partly filled job for the data, and one for the calibration.
         jobs += (MAX_ROUNDS - 1) * (1 + (options.calibration_shots_per_setting is not None))
@@ -137,7 +136,7 @@ def forecast(
         shots=measured + learning_shots,
         jobs=jobs,
         seconds=_seconds(runner.device, [entry for sent in rounds for entry in sent]),
-        pec_overhead=max((a.pec_overhead() for a in acquisitions(1)), default=1.0),
+        pec_overhead=max((a.pec_overhead() for a in expected), default=1.0),
         data_shots=data,
         calibration_shots=measured - data,
         learning_shots=learning_shots,

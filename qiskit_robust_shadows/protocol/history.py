@@ -34,18 +34,24 @@ class History:
         self._costs: Array | None = None
         self._variances: deque[VarianceModel] = deque(maxlen=_CALLS_KEPT)
 
+    @property
+    def _is_shared(self) -> bool:
+        return self._plan.adaptive and self._state.absorption is None
+
     def aim(self, acquisitions: Sequence[StateAcquisition]) -> None:
         """Start these states from the best plan and the variance known."""
         self._redesign(_WORTH_REDESIGNING)
+        # Absorbed observables have other terms at each parameter set, and so plans of their own.
         for acquisition in acquisitions:
-            acquisition.aim(self._plan, worst_of(self._variances) if self._variances else None)
+            plan = acquisition.plan if self._state.absorption else self._plan
+            acquisition.aim(plan, worst_of(self._variances) if self._variances else None)
 
     def aim_from_pilots(self, acquisitions: Sequence[StateAcquisition], max_shots: int) -> None:
         """Redesign if that saves more shots than setting the first round aside loses."""
         pilots = {
             a: a.variance for a in acquisitions if a.variance and a.estimate and not a.is_done
         }
-        if self._variances or not pilots or not self._plan.adaptive:
+        if self._variances or not pilots or not self._is_shared:
             return
         self._learn_costs(list(pilots))
         needed = sum(min(variance.state.max(), max_shots) for variance in pilots.values())
@@ -57,7 +63,7 @@ class History:
     def record(self, acquisitions: Sequence[StateAcquisition]) -> None:
         """Keep what a finished call has shown."""
         self._variances.append(worst_of([a.variance for a in acquisitions if a.variance]))
-        if self._plan.adaptive:
+        if self._is_shared:
             self._learn_costs(acquisitions[:_STATES_READ])
 
     def _learn_costs(self, acquisitions: Sequence[StateAcquisition]) -> None:

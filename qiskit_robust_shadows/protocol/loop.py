@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from ..budget.fixed import fixed_round
 from ..budget.rounds import MAX_ROUNDS, next_round
 from ..core.messages import warn
-from ..options import ShadowOptions
+from ..noise.insertions import check_overhead
+from ..options import ShadowOptions, is_set
 from .acquisition import StateAcquisition, size_round
 from .calibration_store import renew_drifted
 from .call import Call
-from .noise_store import check_overheads
 from .state import State
 from .stores import Stores
 
@@ -23,10 +25,14 @@ def measure_states(
 ) -> list[StateAcquisition]:
     """Measure states to their precisions, or else in the one round of a fixed budget."""
     options = call.options
-    noise = stores.noise.supply(call, states, to_precision=to_precision)
+    noise = stores.noise.supply(
+        call, states, partial(stores.rough_shots, options=options), to_precision=to_precision
+    )
     call.acquisitions = acquisitions = stores.acquisitions(states, noise, options, call.now)
     stores.calibrations.note_use(acquisitions, options)
-    check_overheads(acquisitions, options)
+    for acquisition in acquisitions:
+        acquisition.learning_shots = call.learning_shots * is_set(options.max_shots)
+        _check_overhead(acquisition, options)
     if not to_precision:
         rule = partial(fixed_round, options=options)
         call.measure(size_round(acquisitions, options, rule))
@@ -57,6 +63,14 @@ def measure_states(
     return acquisitions
 
 
+def _check_overhead(acquisition: StateAcquisition, options: ShadowOptions) -> None:
+    precision = acquisition.state.precisions.min(initial=np.inf)
+    if acquisition.state.pec_method and np.isfinite(precision):
+        overhead, goal = acquisition.pec_overhead(), f"a precision of {precision:g}"
+        plain_shots = acquisition.coverage.blind_shots / overhead
+        check_overhead(overhead, options.max_pec_overhead, plain_shots, goal)
+
+
 def _report_miss(acquisition: StateAcquisition, options: ShadowOptions) -> None:
     """Raise if a state has no estimate, and warn with the cause if it lacks its precision."""
     if acquisition.estimate is None:
@@ -71,7 +85,7 @@ def _report_miss(acquisition: StateAcquisition, options: ShadowOptions) -> None:
     has_room = room > _AT_THE_CEILING * acquisition.spent_shots
     cause = f"max_shots={options.max_shots} was reached. Raise it, or ask for less"
     if has_room and budget.variance("noise")[worst] > half:
-        cause = "the learned noise is too uncertain. Learn it with more pec_twirls"
+        cause = "the learned noise is too uncertain. Leave pec_twirls unset, or learn it with more"
     elif calibration and not calibration.can_grow and budget.variance("calibration")[worst] > half:
         cause = "the calibration is too small. Give a larger one, or leave its size to be chosen"
     elif has_room:

@@ -13,6 +13,8 @@ from ..circuits.twirling import LayeredCircuit
 from ..core.arrays import Array
 from ..core.observables import PauliSums
 from ..ensembles.base import Ensemble
+from ..noise.absorption import Absorption
+from ..noise.light_cones import NoisyCircuit
 from ..shadows.register import Register
 
 
@@ -25,6 +27,9 @@ class State:
         sums: The observables, on the measured columns.
         precisions: The standard error wanted for each. Infinite where none is.
         shots: For the sampler, the shots asked for.
+        noisy: Where gate noise is sampled, that noise and its light cones.
+        absorption: Where it is absorbed, the noisy circuit.
+        absorbed: In that case, the observables with the noise absorbed, on all columns.
     """
 
     compiled: Compiled
@@ -36,6 +41,18 @@ class State:
     sums: PauliSums
     precisions: Array
     shots: int | None = None
+    noisy: NoisyCircuit | None = None
+    absorption: Absorption | None = None
+    absorbed: PauliSums | None = None
+
+    @property
+    def measured(self) -> PauliSums:
+        """What the settings aim at."""
+        return self.sums if self.absorbed is None else self.absorbed
+
+    @property
+    def pec_method(self) -> str | None:
+        return "absorb" if self.absorption else "sample" if self.noisy else None
 
     @property
     def layered(self) -> LayeredCircuit | None:
@@ -47,4 +64,4 @@ class State:
         finite = np.isfinite(self.precisions)
         loosest = self.precisions[finite].max() if finite.any() else 1.0
         scale = np.where(finite, self.precisions, loosest)
-        return (self.sums.coefficients / scale[:, None]).power(2).tocsr()
+        return (self.measured.coefficients / scale[:, None]).power(2).tocsr()

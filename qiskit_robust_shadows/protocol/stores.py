@@ -2,6 +2,10 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from ..budget.coverage import Coverage
+from ..budget.fixed import fixed_size
 from ..core.caching import BoundedCache, digest
 from ..ensembles.base import Ensemble
 from ..execution.runner import Runner
@@ -12,16 +16,22 @@ from .acquisition import StateAcquisition
 from .calibration_store import CalibrationStore
 from .compiler import Compiler
 from .history import History
-from .noise_store import NoiseStore, noisy_circuits
+from .noise_store import NoiseStore
+from .pec import with_noise
 from .state import State
+
+# Where only M is given, K is not known until the method of PEC is, and this stands for it.
+_TYPICAL_K = 50
+# Readout noise, its calibration and absorbed gate noise multiply the shots by about this.
+_NOISE_COST = 3
 
 
 class Stores:
     """Compiled circuits, calibrations, learned noise, and the history of each loop."""
 
     def __init__(self, runner: Runner, auto_ensemble: Ensemble) -> None:
-        self.runner, self.compiler = runner, Compiler(runner, auto_ensemble)
         self.calibrations, self.noise = CalibrationStore(runner), NoiseStore(runner.device)
+        self.runner, self.compiler = runner, Compiler(runner, auto_ensemble, self.noise.layers)
         self._histories: BoundedCache[History] = BoundedCache(64)
 
     def acquisitions(
@@ -32,10 +42,19 @@ class Stores:
         now: float,
     ) -> list[StateAcquisition]:
         """Give each state its plan, its gate noise, and a calibration to reuse or to take."""
+        fixed = options.num_settings or not any(np.isfinite(s.precisions).any() for s in states)
+        shots = fixed_size(None, _TYPICAL_K, options).num_shots if fixed else options.max_shots
+        states = with_noise(states, noise, self.compiler, options, shots, to_precision=not fixed)
         plans = [self.compiler.plan(state) for state in states]
-        noisy = noisy_circuits(states, noise, options)
         calibrations = self.calibrations.assign(states, options, now)
-        return list(map(StateAcquisition, states, plans, noisy, calibrations))
+        return list(map(StateAcquisition, states, plans, calibrations))
+
+    def rough_shots(self, state: State, options: ShadowOptions) -> float:
+        """What a state and its calibration will take, before its noise is known."""
+        if options.num_settings is not None:
+            return fixed_size(None, _TYPICAL_K, options).num_shots
+        ones = np.ones(len(state.sums.letters))
+        return _NOISE_COST * Coverage(self.compiler.plan(state), state.importance, ones).blind_shots
 
     def histories(
         self, acquisitions: Sequence[StateAcquisition]
@@ -49,5 +68,5 @@ class Stores:
     def _history(self, acquisition: StateAcquisition) -> History:
         state = acquisition.state
         key = digest(state.compiled.key, state.sums.key, state.register.qubits, state.precisions)
-        flags = (state.ensemble, state.layered is None, acquisition.calibration is None)
+        flags = (state.ensemble, state.pec_method, acquisition.calibration is None)
         return self._histories.get((key, flags), lambda: History(state, acquisition.plan))
