@@ -249,6 +249,7 @@ CASES = {
     "PEC, learned, K=1": pec_case(1, 500),
     "PEC, learned, K=100": pec_case(100, 150),
 }
+HEADER = "| Case | Scatter / std | Bias / scatter | Past 3 stds | Past 5 | Warned |"
 
 
 def judge(case, repeats):
@@ -273,9 +274,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=500)
     parser.add_argument("names", nargs="*", default=[""])
     arguments = parser.parse_args()
-    print(
-        f"| Case | Scatter / std | Bias / scatter (± {arguments.repeats**-0.5:.2f}) | Past 3 stds | Past 5 | Warned |"
-    )
+    print(HEADER)
     for name, case in CASES.items():
         if any(part in name for part in arguments.names):
             print(f"| {name} | {judge(case, arguments.repeats)} |", flush=True)

@@ -1,52 +1,132 @@
-"""PEC: its accuracy on three circuits, and the speed of its draws beside samplomatic.
+"""Cancelling gate noise: its error beside Runtime's best setting, its cost, and its speed.
 
-python -m benchmarks.pec [ising_chain] [fake_device] [wide_mirror] [draws]
+python -m benchmarks.pec [--repeats N] [beside_runtime] [variance] [chain] [wide_mirror] [draws]
 """
 
-import sys
+import argparse
+import json
+import warnings
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.circuit.library import RZZGate
+from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import coherent_unitary_error
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_aer.noise import PauliLindbladError
+from qiskit_ibm_runtime import Estimator
+from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2
 
-from benchmarks.common import ising, noise, rms, timed, trotter
+from benchmarks.common import OUTPUT, ising, kicked_chain, noise, rms, timed
+from benchmarks.molecules import generated, uccsd_of_h2
 from qiskit_robust_shadows import (
     LayerNoise,
     RobustShadowEstimator,
     RobustShadowSampler,
+    ShadowWarning,
     StimSampler,
 )
 from qiskit_robust_shadows.budget.status import RoundSize
 
+SHOTS = 200_000
+CASES = {
+    "5 qubits, 4 steps": (FakeManilaV2, kicked_chain(5, 4), ising(5, 0.8)),
+    "5 qubits, 12 steps": (FakeManilaV2, kicked_chain(5, 12), ising(5, 0.8)),
+    "H2, UCCSD": (
+        FakeManilaV2,
+        uccsd_of_h2().assign_parameters([0, 0, -0.1118]),
+        generated("h2_4q"),
+    ),
+    "10 qubits, 4 steps": (FakeFez, kicked_chain(10, 4), ising(10, 0.8)),
+}
 
-def compare(name, mode, circuit, observable, precision):
-    truth = Statevector(circuit).expectation_value(observable).real
-    for pec in (False, True):
-        estimator = RobustShadowEstimator(mode, {"pec": pec, "seed": 1})
-        seconds, result = timed(
-            lambda e=estimator: e.run([(circuit, observable)], precision=precision).result()[0]
+
+def ours(backend, circuit, observable, seed, pec=True):
+    # A precision out of reach makes it spend max_shots, split as it sees fit.
+    estimator = RobustShadowEstimator(backend, {"pec": pec, "max_shots": SHOTS, "seed": seed})
+    return estimator.run([(circuit, observable)], precision=1e-4).result()[0].data
+
+
+def runtime(backend, circuit, observable, _):
+    """Resilience level 2. Each basis runs at three noise factors, beside one calibration."""
+    bases = len(observable.group_commuting(qubit_wise=True))
+    each = round(SHOTS / 48 / (3 * bases + 1) / 10) * 10
+    twirling = {"num_randomizations": 48, "shots_per_randomization": each}
+    estimator = Estimator(backend, {"resilience_level": 2, "twirling": twirling})
+    return estimator.run([(circuit, observable)]).result()[0].data
+
+
+def beside_runtime(repeats, names):
+    OUTPUT.mkdir(exist_ok=True, parents=True)
+    for name in names:
+        fake, circuit, observable = CASES[name]
+        truth, backend = Statevector(circuit).expectation_value(observable).real, fake()
+        circuit = transpile(circuit, backend, optimization_level=1, seed_transpiler=1)
+        problem, errors = (backend, circuit, observable.apply_layout(circuit.layout)), {}
+        errors["without"] = [float(ours(*problem, 0, pec=False).evs - truth)]
+        for tool in (ours, runtime):
+            runs = [timed(lambda s=s, t=tool, p=problem: t(*p, s)) for s in range(repeats)]
+            own = errors[tool.__name__] = [float(data.evs - truth) for _, data in runs]
+            print(
+                f"{name}, {tool.__name__}: RMS error {rms(own):.4f}, mean {np.mean(own):+.4f}, std "
+                f"{rms([data.stds for _, data in runs]):.4f}, {np.mean([t for t, _ in runs]):.1f} s"
+                f" (without cancelling {errors['without'][0]:+.3f})",
+                flush=True,
+            )
+        (OUTPUT / f"pec {name}.json").write_text(json.dumps(errors))
+
+
+def depolarising(circuit, strength=0.01):
+    """The exact model of a depolarising channel on each cx, and the same noise for Aer."""
+    rate, width = -np.log1p(-strength) / 16, circuit.num_qubits
+    paulis = [a + b for a in "IXYZ" for b in "IXYZ"][1:]
+    maps = {
+        layer: [(p, pair, rate) for _, pair in layer for p in paulis]
+        for layer in LayerNoise.layers_of(circuit)
+    }
+    known = LayerNoise((k, PauliLindbladMap.from_sparse_list(v, width)) for k, v in maps.items())
+    return known, noise(cx=0.75 * strength)
+
+
+def variance():
+    """Variance × shots, with the exact model and no readout error."""
+    for steps in (4, 8, 12):
+        circuit = transpile(
+            kicked_chain(6, steps), basis_gates=["cx", "rx", "rz"], optimization_level=0
         )
-        data, metadata = result.data, result.metadata
-        print(
-            f"{name}, pec={pec}: error {data.evs - truth:+.3f} ± {data.stds:.3f}, {metadata['shots']} "
-            f"shots, γ² = {metadata.get('pec_overhead', 1):.2f}, {seconds:.0f} s",
-            flush=True,
+        known, model = depolarising(circuit)
+        options = {"pec": known, "calibration": False, "seed": 1}
+        estimator = RobustShadowEstimator(AerSimulator(noise_model=model), options)
+        result = estimator.run([(circuit, ising(6, 0.8))], precision=0.02).result()[0]
+        error = result.data.evs - Statevector(circuit).expectation_value(ising(6, 0.8)).real
+        cost = result.data.stds**2 * result.metadata["shots"]
+        print(f"{steps} steps: {cost:.1f}, error {error:+.3f} ± {result.data.stds:.3f}", flush=True)
+        print(f"  uncancelled, off by {result.data.unmitigated_evs - result.data.evs:+.2f}")
+
+
+def chain(width=30):
+    """Too wide to simulate with noise, so the shots are each method's forecast."""
+    from qiskit_addon_pna import generate_noise_mitigating_observable
+
+    circuit = transpile(
+        kicked_chain(width, 4), basis_gates=["cx", "rx", "rz"], optimization_level=0
+    )
+    (known, model), observable = depolarising(circuit), ising(width, 0.8)
+    for method in ("sample", "absorb"):
+        options = {"pec": known, "pec_method": method, "calibration": False, "max_shots": 10**9}
+        estimator = RobustShadowEstimator(AerSimulator(noise_model=model), options)
+        seconds, plan = timed(lambda e=estimator: e.forecast([(circuit, observable)], 0.05))
+        print(f"{width} qubits, {method}: {plan}, {seconds:.1f} s", flush=True)
+    noisy, paulis = QuantumCircuit(width), [a + b for a in "IXYZ" for b in "IXYZ"][1:]
+    error = PauliLindbladError(paulis, [-np.log1p(-0.01) / 16] * 15)
+    for item in circuit.data:
+        noisy.append(item)
+        if item.name == "cx":
+            noisy.append(error, item.qubits)
+    seconds, _ = timed(
+        lambda: generate_noise_mitigating_observable(
+            noisy, observable, max_err_terms=1000, max_obs_terms=1000, mp_start_method="fork"
         )
-
-
-def ising_chain():
-    coherent = noise(0.03)
-    coherent.add_all_qubit_quantum_error(coherent_unitary_error(RZZGate(0.2).to_matrix()), "cx")
-    for name, model in (("depolarising", noise(0.03, cx=0.01)), ("coherent", coherent)):
-        compare(f"Ising, {name}", AerSimulator(noise_model=model), trotter(6, 2), ising(6), 0.04)
-
-
-def fake_device():
-    compare("FakeManilaV2", FakeManilaV2(), trotter(4, 3), ising(4), 0.015)
+    )
+    print(f"qiskit-addon-pna, 1,000 terms: {seconds:.1f} s")
 
 
 def layers(width, depth, rng):
@@ -60,23 +140,19 @@ def layers(width, depth, rng):
 
 
 def wide_mirror(width=100):
+    """A Clifford circuit whose Z and ZZ terms are all 1."""
     half = layers(width, 5, np.random.default_rng(0))
-    sampler = RobustShadowSampler(StimSampler(noise(0.02, cz=0.01)), {"pec": True, "seed": 1})
-    terms = [("Z", [q], 1) for q in range(width)] + [
-        ("ZZ", [q, q + 1], 1) for q in range(width - 1)
+    terms = [
+        ("Z" * size, range(q, q + size), 1) for size in (1, 2) for q in range(width + 1 - size)
     ]
-
-    def run():
-        result = sampler.run([half.compose(half.inverse())], shots=100_000).result()[0]
-        return result, result.shadow.expectation(
-            SparsePauliOp.from_sparse_list(terms, width).paulis
-        )
-
-    seconds, (result, (values, stds)) = timed(run)
+    pub = half.compose(half.inverse()), SparsePauliOp.from_sparse_list(terms, width).paulis
+    estimator = RobustShadowEstimator(StimSampler(noise(0.02, cz=0.01)), {"pec": True, "seed": 1})
+    seconds, result = timed(lambda: estimator.run([pub], precision=0.02).result()[0])
+    scores, spent = (result.data.evs - 1) / result.data.stds, result.metadata
     print(
-        f"Mirror of {width} qubits: whole γ² = {result.metadata['pec_overhead']:.2g}, mean "
-        f"{values.mean():.4f}, largest std {stds.max():.3f}, z-scores of RMS "
-        f"{rms((values - 1) / stds):.2f} and at most {abs((values - 1) / stds).max():.1f}, {seconds:.0f} s"
+        f"Mirror of {width} qubits by {spent['pec_method']}: mean {result.data.evs.mean():.4f}, "
+        f"z-scores of RMS {rms(scores):.2f} and at most {abs(scores).max():.1f}, {spent['shots']} "
+        f"shots and {spent['learning_shots']} to learn, {seconds:.0f} s"
     )
 
 
@@ -114,5 +190,14 @@ def draws(width=50, count=10**4):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["ising_chain", "fake_device", "wide_mirror", "draws"]:
-        globals()[part]()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=12)
+    parser.add_argument("--cases", nargs="*", default=list(CASES))
+    parser.add_argument("parts", nargs="*")
+    arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "The precision", ShadowWarning)
+    for part in arguments.parts or ["beside_runtime", "variance", "chain", "wide_mirror", "draws"]:
+        if part == "beside_runtime":
+            beside_runtime(arguments.repeats, arguments.cases)
+        else:
+            globals()[part]()
