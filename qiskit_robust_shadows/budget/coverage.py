@@ -63,7 +63,9 @@ class Coverage:
         """The shots before which a small std is no reason to stop."""
         many = self.plan.adaptive and self.cover > _MANY_BASES
         rarest = (self._largest_sizes / self.plan.hit_rates()).max()
-        outcome_weight = max(min(self.blind_shots, max_shots) ** 0.5, rarest)
+        # A precision that is out of reach counts as the one that the ceiling allows.
+        within_reach = min(max_shots / self.blind_shots, 1) ** 0.5
+        outcome_weight = within_reach * max(self.blind_shots**0.5, rarest)
         wanted = (_STD_OVER_BIAS_IN_MANY_BASES if many else _STD_OVER_BIAS) * outcome_weight
         return min(wanted, self.blind_shots)
 

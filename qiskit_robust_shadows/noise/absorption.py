@@ -86,10 +86,11 @@ class Absorption:
         whole = PauliSums(found.sums.letters, found.sums.coefficients, sums.constants)
         return found._replace(sums=whole)
 
-    def slopes(self, sums: PauliSums) -> dict[Generators, Array]:
-        """Only the slopes, which take only the pass back."""
+    def survey(self, sums: PauliSums) -> tuple[dict[Generators, Array], float]:
+        """The slopes, and roughly the largest overhead. These take only the pass back."""
         placed = sums.placed(self.columns[: sums.num_qubits], self.unitaries.shape[1])
-        return _Passes(self, placed).slopes
+        passes = _Passes(self, placed)
+        return passes.slopes, passes.rough_overhead()
 
 
 class _Passes:
@@ -144,6 +145,14 @@ class _Passes:
                 values = step.pull_back(values)
             values = values * signs
         return slopes
+
+    def rough_overhead(self) -> float:
+        """That of terms which each layer damps as it does the average one."""
+        logs = np.zeros(self._count)
+        for noise, terms in zip(self._circuit.noise, self._ideal, strict=True):
+            damping = terms.weights**2 * self._tables[noise].log_damping(terms.letters)
+            logs += np.bincount(terms.owners, damping, self._count)
+        return float(np.exp(np.clip(2 * logs.max(), 0, _LARGEST_LOG)))
 
     def absorbed(self) -> Absorbed:
         circuit, start = self._circuit, self._start

@@ -190,12 +190,13 @@ def need_of(
     asked = [state for state in states if np.isfinite(state.precisions).any()]
     read = asked[:: -(-len(asked) // _STATES_READ) or 1]
     try:
-        tables = [_slopes(state, learner, need.uses) for state in read]
+        surveys = [_survey(state, learner, need.uses) for state in read]
     except TooManyTermsError:
-        tables = []
-    if tables:
-        need.slopes = {layer: np.vstack([own[layer] for own in tables]) for layer in need.uses}
-        need.other_cost = sum(map(cost, asked))
+        surveys = []
+    if surveys:
+        need.slopes = {layer: np.vstack([own[layer] for own, _ in surveys]) for layer in need.uses}
+        overhead = min(float(np.mean([own for _, own in surveys])), options.max_pec_overhead)
+        need.other_cost = sum(map(cost, asked)) * (overhead if to_precision else 1)
         need.even_shots *= not all(may_absorb(state, options) for state in states)
         need.fixed_shots = None if to_precision else _FIXED_SHARE * need.other_cost
     elif asked and to_precision:
@@ -206,16 +207,18 @@ def need_of(
     return need
 
 
-def _slopes(state: State, learner: Learner, layers: Mapping[Layer, float]) -> dict[Layer, Array]:
+def _survey(
+    state: State, learner: Learner, layers: Mapping[Layer, float]
+) -> tuple[dict[Layer, Array], float]:
     assert state.layered is not None
     noise = {layer: learner.on_wires(layer) for layer in layers}
     circuit = absorption_of(state, state.layered.on(learner.wires), noise, _SLOPE_TOLERANCE, np.inf)
-    slopes, finite = circuit.slopes(state.sums), np.isfinite(state.precisions)
+    (slopes, overhead), finite = circuit.survey(state.sums), np.isfinite(state.precisions)
     blank = {layer: np.zeros((len(finite), len(own))) for layer, own in noise.items()}
     return {
         layer: (slopes.get(own, blank[layer]) / state.precisions[:, None])[finite]
         for layer, own in noise.items()
-    }
+    }, overhead
 
 
 def first_round(learner: Learner, fresh: Sequence[Layer], options: ShadowOptions) -> Twirls:

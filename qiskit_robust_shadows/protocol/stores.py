@@ -22,7 +22,7 @@ from .state import State
 
 # Where only M is given, K is not known until the method of PEC is, and this stands for it.
 _TYPICAL_K = 50
-# Readout noise, its calibration and absorbed gate noise multiply the shots by about this.
+# Readout noise, its calibration and correlated terms multiply the shots by about this.
 _NOISE_COST = 3
 
 
