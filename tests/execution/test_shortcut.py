@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Reset
 from qiskit.circuit.library import RXGate, RYGate, RZXGate
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import PTM, SparsePauliOp, random_statevector
+from qiskit.quantum_info import PTM, PauliLindbladMap, SparsePauliOp, random_statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import (
     NoiseModel,
@@ -30,6 +30,7 @@ from qiskit_robust_shadows import (
 from qiskit_robust_shadows.execution.simulators.gate_noise import ModelNoise, TargetNoise
 from qiskit_robust_shadows.execution.simulators.noise_models import model_from_target
 from qiskit_robust_shadows.execution.simulators.plain_aer import PlainAer
+from qiskit_robust_shadows.execution.simulators.shortcut import Shortcut
 
 from ..support.cases import (
     assert_within,
@@ -293,3 +294,16 @@ def test_what_no_method_can_simulate_is_refused_with_the_cure():
     with pytest.raises(ValueError, match=r"too entangled.*matrix_product_state") as caught:
         estimate(None, chain(50, 30), "Z" * 50)
     assert "checkpoint" not in str(caught.value)
+
+
+@pytest.mark.parametrize("model", [relaxation, coherent, resets])
+def test_branching_shots_agree_with_aer(model, monkeypatch):
+    taken = []
+    monkeypatch.setattr(
+        Shortcut, "_branching_pays", lambda _, __, body, shots: bool(body) and not taken.append(1)
+    )
+    circuit, silent = skewed(4), PauliLindbladMap.identity(4)
+    noise = LayerNoise((layer, silent) for layer in LayerNoise.layers_of(circuit))
+    modes = AerSimulator(noise_model=model()), Plain(noise_model=model())
+    assert_same_outcomes(modes, circuit, pec=noise)
+    assert taken

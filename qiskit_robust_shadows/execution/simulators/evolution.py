@@ -83,13 +83,13 @@ def evolve(
         count, order = part.stop - part.start, list(qubits)
         tensor = np.broadcast_to(state, (count, len(state))).reshape(count, *[digit] * len(order))
         for where, matrix, before in gates:
-            fused = matrix @ reduce(_kron, [m[part] if m.ndim > 2 else m for m in before])
+            fused = matrix @ reduce(kron, [m[part] if m.ndim > 2 else m for m in before])
             tensor, order = _bring_forward(tensor, order, where)
             tensor = (fused @ tensor.reshape(count, len(matrix), -1)).reshape(tensor.shape)
         yield part, _bring_forward(tensor, order, qubits)[0].reshape(count, -1)
 
 
-def _kron(high: Array, low: Array) -> Array:
+def kron(high: Array, low: Array) -> Array:
     product = high[..., :, None, :, None] * low[..., None, :, None, :]
     return product.reshape(*product.shape[:-4], *[high.shape[-1] * low.shape[-1]] * 2)
 

@@ -19,12 +19,15 @@ from .gate_noise import GateNoise, NoShortcutError
 from .methods import SMALL_STATE, is_easy_for_aer, method_operations, most_amplitudes
 from .sampling import draw_bits, draw_one_qubit
 from .steps import Component, ParameterRows, Step, components, read_steps
+from .trajectories import chance_of_events, draw_trajectories
 
 # A state of 2^24 numbers takes 256 MB, and a few copies of it exist while it is sampled.
 _MOST_NUMBERS = 2**24
 # Under noise Aer runs each shot on its own. For each gate, that takes as long as we take for
 # this many numbers of a density matrix for each amplitude, and this many more.
 _AMPLITUDE_COST, _SHOT_COST = 8, 2**13
+# Below this many amplitudes, a density matrix is quicker than the bookkeeping of branches.
+_LEAST_BRANCHED = 2**7
 
 
 class Shortcut:
@@ -75,6 +78,8 @@ class Shortcut:
         prefix, (body, last) = part.stages[0], split_last_gates(part.stages[1])
         width, read = len(part.qubits), part.qubits[: part.num_measured]
         pure = width > 1 and all(step.is_pure for step in prefix + body)
+        branching = not pure and self._branching_pays(part, body, shots)
+        pure |= branching
         self._check_worthwhile(part, pure, shots * (1 if body else len(rows.values)))
         effects = [_effect(qubit, last, rows, noise) for qubit in read]
         kept = part.qubits if pure or body else read
@@ -87,11 +92,21 @@ class Shortcut:
             return draw_one_qubit(state, effects[0], shots, rng)
         if not body:
             return draw_bits(state[None], effects, shots, rng)
+        if branching:
+            return draw_trajectories(state, kept, body, rows, effects, shots, rng, tick)
         bits = []
         for some, states in evolve(state, kept, body, rows):
             bits.append(draw_bits(states, [effect[some] for effect in effects], shots, rng))
             tick(0)
         return np.concatenate(bits)
+
+    def _branching_pays(self, part: Component, body: Sequence[Step], shots: int) -> bool:
+        """Whether noisy rows are quicker as pure states, one for each shot with an error."""
+        amplitudes = 2 ** len(part.qubits)
+        if not body or amplitudes < _LEAST_BRANCHED or not all(s.is_pure for s in part.stages[0]):
+            return False
+        states = 1 + shots * chance_of_events(body)
+        return states < amplitudes and states * amplitudes <= _MOST_NUMBERS
 
     def _check_worthwhile(self, part: Component, pure: bool, shots_per_state: int) -> None:
         amplitudes = 2 ** len(part.qubits)

@@ -21,6 +21,9 @@ class ParameterRows:
         self.values = values
         self._column = {parameter: index for index, parameter in enumerate(parameters)}
 
+    def __getitem__(self, rows: slice) -> "ParameterRows":
+        return ParameterRows(self._column, self.values[rows])
+
     def evaluate(self, parameter: Any) -> Array:
         if isinstance(parameter, Parameter):
             return self.values[:, self._column[parameter]]
