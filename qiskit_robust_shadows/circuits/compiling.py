@@ -1,6 +1,5 @@
 """Makes a user's circuit ready for a device, changing as little as possible."""
 
-import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,15 +8,16 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import ClassicalRegister, Clbit, Delay
+from qiskit.circuit import ClassicalRegister, Clbit
 from qiskit.circuit.library import Initialize, StatePreparation, get_standard_gate_name_mapping
 from qiskit.transpiler import Target, TranspilerError
-from qiskit.utils import apply_prefix
 
 from ..core.arrays import Array
 from ..core.caching import digest
 from ..core.entanglers import GATES
-from .device import Device, restrict_target, unroll
+from .delays import aligned
+from .device import Device, unroll
+from .faults import Fault, restrict_target
 from .fingerprint import fingerprint
 
 _STANDARD = get_standard_gate_name_mapping()
@@ -33,6 +33,7 @@ class Compiled:
         logical: If the user's circuit was transpiled, on which of its qubits each logical one ends.
         names: The names of the user's parameters, in the order of their values.
         key: The fingerprint of the user's circuit.
+        dead: Its gates that the device reports dead.
     """
 
     circuit: QuantumCircuit
@@ -40,6 +41,7 @@ class Compiled:
     logical: tuple[int, ...] | None
     names: tuple[str, ...]
     key: str
+    dead: tuple[Fault, ...] = ()
 
     @cached_property
     def device_key(self) -> str:
@@ -53,7 +55,7 @@ class Compiled:
 
 
 class Origin(NamedTuple):
-    """The last three attributes of :class:`Compiled`."""
+    """What :class:`Compiled` keeps of the circuit as it was given."""
 
     logical: tuple[int, ...] | None
     names: tuple[str, ...]
@@ -96,17 +98,20 @@ def compile_circuit(
     if device.target is None or device.is_simulator:
         body = _without_stretches(body)
     places: Sequence[int] = range(body.num_qubits)
+    width = device.num_qubits if device.target is None else device.target.num_qubits
+    if body.num_qubits > width:
+        raise ValueError(f"The circuit has {body.num_qubits} qubits, but the device only {width}.")
     if for_pec and not device.entanglers:
         raise ValueError("PEC needs a device with cx, cz or ecr gates. Set pec=False.")
     try:
         if device.target is None:
             body = _for_any_coupling(body, device, for_pec)
         else:
-            body, places = _for_target(body, device.target, on_path, for_pec)
+            body, places = _for_target(body, device, on_path, for_pec)
     except TranspilerError as error:
         reason = textwrap.shorten(str(error), 300)
         raise ValueError(f"The circuit cannot be transpiled for this device: {reason}") from error
-    return Compiled(body, tuple(places), *origin)
+    return Compiled(body, tuple(places), *origin, tuple(device.faults.among(body)))
 
 
 def _without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -123,7 +128,9 @@ def _without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
     return _plain_copy(stripped, circuit.num_qubits)
 
 
-def _plain_copy(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
+def _plain_copy(
+    circuit: QuantumCircuit, width: int, qubits: Sequence[int] | None = None
+) -> QuantumCircuit:
     """Copy without metadata or layout, and with registers whose names no sampler minds."""
     plain = QuantumCircuit(width, name="shadow")
     # Conditions name registers, so each keeps one of its own. Devices take none that overlap.
@@ -134,9 +141,8 @@ def _plain_copy(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
             register = ClassicalRegister(len(bits), f"circuit_bits_{len(plain.cregs)}")
             plain.add_register(register)
             twins |= dict(zip(bits, register, strict=True))
-    plain.compose(
-        circuit, range(circuit.num_qubits), [twins[b] for b in circuit.clbits], inplace=True
-    )
+    places = (qubits or range(width))[: circuit.num_qubits]
+    plain.compose(circuit, places, [twins[bit] for bit in circuit.clbits], inplace=True)
     plain.global_phase = 0
     return plain
 
@@ -197,26 +203,35 @@ def _with_direct_preparation(body: QuantumCircuit) -> QuantumCircuit:
 
 
 def _for_target(
-    body: QuantumCircuit, target: Target, on_path: bool, for_pec: bool
+    body: QuantumCircuit, device: Device, on_path: bool, for_pec: bool
 ) -> tuple[QuantumCircuit, Sequence[int]]:
-    if body.num_qubits > target.num_qubits:
-        raise ValueError(
-            f"The circuit has {body.num_qubits} qubits, but the device only {target.num_qubits}."
-        )
+    target = device.target
+    assert target is not None
     if for_pec:
         target = restrict_target(target, lambda name, qubits: len(qubits) < 2 or name in GATES)
-    places: Sequence[int] = range(body.num_qubits)
-    body = _aligned(body, target)
-    if not _fits(body, target, places):
-        layout = None
-        if on_path and body.num_qubits < target.num_qubits:
-            hinted = body.copy()
-            for pair in pairwise(places):
-                hinted.cz(*pair)
-            layout = _transpile(hinted, target, None).layout.initial_index_layout(True)
-        body = _transpile(body, target, layout)
-        places = body.layout.final_index_layout() if body.layout else places
-    return _plain_copy(body, target.num_qubits), places
+    body, own = aligned(body, target), range(body.num_qubits)
+    if _fits(body, target, own):
+        return _plain_copy(body, target.num_qubits), own
+    for live, qubits in device.faults.targets(target, body.num_qubits):
+        try:
+            laid_out = _laid_out(body, live, on_path)
+        except TranspilerError:
+            if live is target:
+                raise
+            continue
+        ends = laid_out.layout.final_index_layout() if laid_out.layout else own
+        return _plain_copy(laid_out, target.num_qubits, qubits), [qubits[end] for end in ends]
+    raise AssertionError("The whole target comes last.")
+
+
+def _laid_out(body: QuantumCircuit, target: Target, on_path: bool) -> QuantumCircuit:
+    layout = None
+    if on_path and body.num_qubits < target.num_qubits:
+        hinted = body.copy()
+        for pair in pairwise(range(body.num_qubits)):
+            hinted.cz(*pair)
+        layout = _transpile(hinted, target, None).layout.initial_index_layout(True)
+    return _transpile(body, target, layout)
 
 
 def _transpile(circuit: QuantumCircuit, target: Target, layout: list[int] | None) -> QuantumCircuit:
@@ -238,17 +253,3 @@ def _fits(circuit: QuantumCircuit, target: Target, places: Sequence[int]) -> boo
         if not all(_fits(block, target, qubits) for block in blocks):
             return False
     return True
-
-
-def _aligned(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
-    """Round delays to the device's timing grid."""
-    if target.dt is None or "delay" not in circuit.count_ops():
-        return circuit
-    grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
-    for position, item in enumerate(circuit.data):
-        if item.name == "delay" and isinstance(length := item.params[0], int | float):
-            unit = item.operation.unit
-            steps = length if unit == "dt" else apply_prefix(length, unit) / target.dt
-            if abs(steps - (rounded := round(steps / grid) * grid)) > 1e-6:
-                circuit.data[position] = item.replace(operation=Delay(rounded))
-    return circuit

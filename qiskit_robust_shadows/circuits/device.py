@@ -1,7 +1,7 @@
 """What a circuit must look like to run somewhere: gates, couplings and timing."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
@@ -15,7 +15,10 @@ from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 from scipy.sparse import csgraph
 
 from ..core.arrays import Array
+from ..core.caching import BoundedCache
 from ..core.entanglers import GATES
+from .cost import JobLimits, Load, load_of, shot_load
+from .faults import Faults
 
 _UNCOMMON = {
     "c3sx",
@@ -50,6 +53,11 @@ class Device:
         noisy: The names of gates known to carry noise. Of several entangling gates that a
             simulator accepts, these stand for the real one.
         rep_delay: The seconds between two shots.
+        limits: What one job may hold.
+        setting_cost: The default of that option, where the device's differs.
+        num_qubits: Its width, if that is known and it has no target.
+        keeps_barriers: False if its compiler is known to merge gates across them.
+        flip_rates: For a simulator, how often a qubit's 0 and 1 are misread.
         is_ideal: Whether it is known to have no noise.
         is_simulator: Whether it is known to be a simulator, whose noise does not drift.
         most_read: How many qubits may be read at once just to match a calibration.
@@ -62,6 +70,11 @@ class Device:
     is_ideal: bool = False
     is_simulator: bool = False
     most_read: float = np.inf
+    limits: JobLimits = field(default_factory=JobLimits)
+    setting_cost: float | None = None
+    num_qubits: float = np.inf
+    keeps_barriers: bool = True
+    flip_rates: Callable[[int], tuple[float, float]] | None = None
 
     @cached_property
     def entanglers(self) -> list[str]:
@@ -83,19 +96,32 @@ class Device:
         known = entries.get(qubits) or entries.get(qubits[::-1])  # a layer lists a cz either way
         return 0.0 if self.is_ideal else getattr(known, "error", None)
 
-    def is_dead(self, name: str, qubits: tuple[int, ...]) -> bool:
-        """Devices mark a broken gate by an error of 1."""
-        return (self.reported_error(name, qubits) or 0) >= 1
+    @cached_property
+    def faults(self) -> Faults:
+        return Faults(self.target)
+
+    @cached_property
+    def _loads(self) -> BoundedCache[tuple[QuantumCircuit, Load]]:
+        return BoundedCache(16)
+
+    def shot_load(self, circuits: Sequence[QuantumCircuit], qubit: int) -> Load:
+        """What one shot of these circuits in a row takes. ``qubit`` is any that they measure."""
+        if (target := self.target) is None:
+            return Load(np.nan, 0)
+
+        # An entry holds its circuit, so that no other can get its id.
+        def load(circuit: QuantumCircuit) -> Load:
+            return self._loads.get(id(circuit), lambda: (circuit, load_of(circuit, target)))[1]
+
+        return shot_load(list(map(load, circuits)), target, qubit, self.rep_delay)
 
     def can_measure(self, qubit: int) -> bool:
-        return self.target is None or (
-            qubit < self.target.num_qubits and self.supports("measure", (qubit,))
-        )
+        if self.target is None:
+            return qubit < self.num_qubits
+        return qubit < self.target.num_qubits and self.supports("measure", (qubit,))
 
     def check_measurable(self, qubits: Sequence[int]) -> None:
-        if self.target is None:
-            return
-        width = self.target.num_qubits
+        width = self.num_qubits if self.target is None else self.target.num_qubits
         if faulty := [q for q in qubits if not self.can_measure(q)]:
             raise ValueError(
                 f"Qubits {faulty} are faulty or absent on this {width}-qubit device, so they "
@@ -115,9 +141,8 @@ class Device:
         assert self.target is not None
         coupled = np.zeros((self.target.num_qubits,) * 2)
         for name in self.target.operation_names - CONTROL_FLOW_OP_NAMES:
-            for qubits, properties in self.target[name].items():
-                # Devices mark a broken coupling by an error of 1.
-                if qubits and len(qubits) == 2 and (getattr(properties, "error", 0) or 0) < 1:
+            for qubits in self.target[name]:
+                if qubits and len(qubits) == 2 and (name, qubits) not in self.faults.gates:
                     coupled[qubits] = 1
         return csgraph.shortest_path(coupled, directed=False, return_predecessors=True)
 
@@ -164,20 +189,3 @@ def unroll(circuit: QuantumCircuit, operations: frozenset[str]) -> QuantumCircui
     basis, library = sorted(operations), SessionEquivalenceLibrary
     synthesis = HighLevelSynthesis(basis_gates=basis, equivalence_library=library)
     return PassManager([synthesis, BasisTranslator(library, basis)]).run(circuit)
-
-
-def restrict_target(target: Target, keep: Callable[[str, tuple[int, ...]], bool]) -> Target:
-    """Copy a target with only the instructions for which ``keep(name, qubits)`` holds."""
-    smaller = Target(
-        num_qubits=target.num_qubits,
-        dt=target.dt,
-        qubit_properties=target.qubit_properties,
-        **vars(target.timing_constraints()),
-    )
-    for name in target.operation_names:
-        operation = target.operation_from_name(name)
-        if isinstance(operation, type):
-            smaller.add_instruction(operation, name=name)
-        elif kept := {q: p for q, p in target[name].items() if q is None or keep(name, q)}:
-            smaller.add_instruction(operation, kept, name=name)
-    return smaller

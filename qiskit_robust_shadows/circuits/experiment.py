@@ -14,6 +14,7 @@ from ..core.arrays import Array, divide
 from ..core.caching import digest
 from ..core.messages import warn
 from ..ensembles.settings import Settings
+from .cost import NUMBERS_PER_GATE, Size
 from .template import Measurement
 
 
@@ -69,12 +70,12 @@ class Pub(NamedTuple):
         return self.measurement.join(self.preparation.circuit, self.layer), self.values
 
 
-class Size(NamedTuple):
-    """An experiment's rows, the shots of each, and the numbers sent for each."""
-
-    rows: int
-    shots: int
-    payload: int
+def template_size(prefix: QuantumCircuit, measurement: Measurement) -> Size:
+    """One shot of one row of a circuit and its measurement's template."""
+    layer = measurement.layer
+    load = measurement.device.shot_load([prefix, layer], measurement.qubits[0])
+    gates = len(prefix.data) + len(layer.data)
+    return Size(1, 1, prefix.num_parameters + layer.num_parameters, NUMBERS_PER_GATE * gates, *load)
 
 
 @dataclass(eq=False)
@@ -84,6 +85,7 @@ class Experiment:
     Attributes:
         bits: The outcomes as (rows, shots, columns), filled in as jobs finish.
         received: How many shots of each row have arrived.
+        ran_at: When the last of them ran.
     """
 
     preparation: Preparation
@@ -95,18 +97,23 @@ class Experiment:
         shape = (len(self.settings), self.shots, self.settings.scheme.num_qubits)
         self.bits: Array = np.zeros(shape, np.uint8)
         self.received: Array = np.zeros(len(self.settings), int)
+        self.ran_at = 0.0
 
     @property
     def is_one_template(self) -> bool:
         return self.settings.active is None
 
-    @property
+    @cached_property
     def size(self) -> Size:
-        scheme, prefix = self.settings.scheme, self.preparation.circuit
-        payload = prefix.num_parameters + 3 * scheme.num_gates
-        if not self.is_one_template:
-            payload += 5 * (len(prefix.data) + scheme.num_gates)  # the circuit itself travels
-        return Size(len(self.settings), self.shots, payload)
+        prefix, measurement = self.preparation.circuit, self.measurement
+        if self.is_one_template:
+            row = template_size(prefix, measurement)
+        else:  # each row's circuit travels, and the first stands for all
+            gates = len(prefix.data) + 2 * self.settings.scheme.num_gates
+            circuits = [prefix, *self.layers(slice(0, 1))]
+            load = measurement.device.shot_load(circuits, measurement.qubits[0])
+            row = Size(1, 1, prefix.num_parameters + NUMBERS_PER_GATE * gates, 0, *load)
+        return row._replace(rows=len(self.settings), shots=self.shots)
 
     @cached_property
     def key(self) -> str:

@@ -53,6 +53,14 @@ class Layering:
         paired = {qubit for layer in self.layers for _, pair in layer for qubit in pair}
         return paired | {qubit for _, _, qubit in self.singles}
 
+    def light_cone(self, measured: Sequence[int]) -> tuple[list[Layer], set[int]]:
+        """The gates of each layer that can reach the measured qubits, and their qubits."""
+        cone, needed = set(measured), []
+        for layer in reversed(self.layers):
+            needed.append(tuple(gate for gate in layer if cone.intersection(gate[1])))
+            cone.update(qubit for _, pair in needed[-1] for qubit in pair)
+        return needed[::-1], cone
+
     def within_reach(
         self,
         measured: Sequence[int],
@@ -64,13 +72,10 @@ class Layering:
         Those are whole layers, dead gates, and gates on qubits that no gate joins to the measured
         ones. Dropping any more would make every layer a new one. Layers in ``keep`` stay whole.
         """
-        cone, needed = set(measured), []
-        for layer in reversed(self.layers):
-            needed.append([gate for gate in layer if cone.intersection(gate[1])])
-            cone.update(qubit for _, pair in needed[-1] for qubit in pair)
+        needed, cone = self.light_cone(measured)
         steps = {
             step: tuple(g for g in layer if g in own or not is_dead(*g))
-            for step, (layer, own) in enumerate(zip(self.layers, needed[::-1], strict=True))
+            for step, (layer, own) in enumerate(zip(self.layers, needed, strict=True))
             if own
         }
         pairs, size = {pair for layer in steps.values() for _, pair in layer}, 0

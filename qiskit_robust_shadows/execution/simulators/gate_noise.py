@@ -1,8 +1,9 @@
 """The noise that Aer adds to each instruction, as matrices. A gate is converted when first used."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -225,3 +226,12 @@ def _standard_error(
         lacking = min(infidelity, size / (size + 1)) - (1 - fidelity)
         transfer[:, 1:] *= 1 - min(size * lacking / (size * fidelity - 1), 1 / (1 - size**-2))
     return Channel(transfer)
+
+
+def flip_rates_of(model: NoiseModel | None) -> Callable[[int], tuple[float, float]]:
+    """A model's readout errors, which are read only if they are asked for."""
+    return partial(_flip_rates, model)
+
+
+def _flip_rates(model: NoiseModel | None, qubit: int) -> tuple[float, float]:
+    return ModelNoise(model).flip_rates(qubit)

@@ -9,7 +9,7 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
-from ...circuits.device import restrict_target
+from ...circuits.faults import restrict_target
 from ...core.caching import digest
 
 

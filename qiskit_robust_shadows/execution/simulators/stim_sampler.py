@@ -22,7 +22,7 @@ from ...circuits.device import COMMON_OPERATIONS, Device
 from ...core.messages import check_integer
 from ..backends.description import describe, gate_noise, identify, version
 from ..runner import JobWithStatus
-from .gate_noise import MAX_CHANNEL_QUBITS, NoShortcutError
+from .gate_noise import MAX_CHANNEL_QUBITS, NoShortcutError, flip_rates_of
 from .noise_models import model_digest
 from .stim_noise import PauliNoise, TwirledNoise
 from .stim_program import StimProgram
@@ -60,7 +60,12 @@ class StimSampler(BaseSamplerV2):
         self._model_id, self._noise = model_digest(noise_model), PauliNoise(noise_model)
         self._backend: BackendV2 | None = None
         noisy = frozenset(noise_model.noise_instructions if noise_model else ())
-        self.device = Device(COMMON_OPERATIONS - {"initialize"}, noisy=noisy, is_simulator=True)
+        self.device = Device(
+            COMMON_OPERATIONS - {"initialize"},
+            noisy=noisy,
+            is_simulator=True,
+            flip_rates=flip_rates_of(noise_model),
+        )
 
     @classmethod
     def from_backend(

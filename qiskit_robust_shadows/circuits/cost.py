@@ -1,0 +1,100 @@
+"""What a job may hold, what it costs, and how much of that one row of a circuit takes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qiskit import QuantumCircuit
+from qiskit.transpiler import Target
+
+#: Numbers in one job that runs in this process, which keeps its arrays near 30 MB.
+MAX_PAYLOAD = 4_000_000
+#: A gate of a circuit that is sent takes about as much room as this many numbers.
+NUMBERS_PER_GATE = 5
+# The control system's instructions, by IBM's table. Other gates take 2 on one qubit and 5 on two.
+_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "measure": 10, "reset": 17}
+_INSTRUCTIONS_TO_START = 50
+
+
+class Size(NamedTuple):
+    """An experiment's rows and the shots of each, and what they take of a job.
+
+    Attributes:
+        payload: The numbers sent for each row.
+        template: The room that their shared circuit takes, in numbers.
+        seconds: The time of each shot, or NaN if it is not known.
+        instructions: Those of each row, on the busiest qubit.
+    """
+
+    rows: int
+    shots: int
+    payload: int
+    template: int = 0
+    seconds: float = math.nan
+    instructions: int = 0
+
+
+@dataclass(frozen=True)
+class JobLimits:
+    """The most that one job may hold, and the seconds that it is charged beyond its shots."""
+
+    shots: float = math.inf
+    row_shots: float = math.inf
+    rows: float = math.inf
+    payload: float = MAX_PAYLOAD
+    seconds: float = math.inf
+    instructions: float = math.inf
+    overhead: float = 0.0
+
+    def overhead_in_shots(self, size: Size) -> float:
+        """One row's share of the overhead, where rows are what fills a job."""
+        share = max(size.payload / self.payload, size.instructions / self.instructions)
+        return self.overhead * share / size.seconds if size.seconds > 0 else 0.0
+
+
+class Load(NamedTuple):
+    """A circuit's duration, and the instructions on its busiest qubit."""
+
+    seconds: float
+    instructions: int
+
+
+def load_of(circuit: QuantumCircuit, target: Target, places: Sequence[int] | None = None) -> Load:
+    """Stretches and gates of unknown duration count as instant, and a branch as the longest."""
+    place = dict(zip(circuit.qubits, places or range(circuit.num_qubits), strict=True))
+    ends: dict[int, float] = defaultdict(float)
+    counts: dict[int, int] = defaultdict(int)
+    for item in circuit.data:
+        name, qubits = item.name, tuple(place[qubit] for qubit in item.qubits)
+        count = _INSTRUCTIONS.get(name, 2 if len(qubits) == 1 else 5)
+        if item.is_control_flow():
+            inner = [load_of(block, target, qubits) for block in item.operation.blocks]
+            repeats = len(item.params[0]) if name == "for_loop" else 1
+            seconds = repeats * max(load.seconds for load in inner)
+            count = sum(load.instructions for load in inner)
+        elif name == "delay":
+            in_steps = item.operation.unit == "dt" and target.dt is not None
+            seconds = float(item.params[0]) * target.dt if in_steps else 0.0
+        else:
+            seconds = duration(target, name, qubits)
+        end = max((ends[qubit] for qubit in qubits), default=0.0) + seconds
+        for qubit in qubits:
+            ends[qubit] = end
+            counts[qubit] += count
+    return Load(max(ends.values(), default=0.0), max(counts.values(), default=0))
+
+
+def duration(target: Target, name: str, qubits: tuple[int, ...]) -> float:
+    known = target[name].get(qubits) if name in target else None
+    return getattr(known, "duration", None) or 0.0
+
+
+def shot_load(parts: Sequence[Load], target: Target, qubit: int, rep_delay: float) -> Load:
+    """That of some circuits in a row, with the reset and the pause that start each shot."""
+    seconds = sum(part.seconds for part in parts)
+    return Load(
+        seconds + duration(target, "reset", (qubit,)) + rep_delay if seconds else math.nan,
+        sum(part.instructions for part in parts) + _INSTRUCTIONS_TO_START,
+    )
