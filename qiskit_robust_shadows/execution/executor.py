@@ -1,14 +1,13 @@
 """Takes experiments through jobs to outcomes, so that nothing paid for is lost or paid twice."""
 
 import logging
-import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,9 +16,10 @@ from ..core.arrays import Array
 from ..core.caching import digest
 from ..core.messages import ShadowJobError
 from .checkpoint import Checkpoint
+from .control import JobControl
 from .packing import JobContents, pack
 from .progress import Progress
-from .runner import CannotSimulateError, Request, Runner, Submitted, bits_of
+from .runner import CannotSimulateError, Request, ResultLostError, Runner, Submitted, bits_of
 
 Result = TypeVar("Result")
 logger = logging.getLogger(__name__)
@@ -27,39 +27,17 @@ logger = logging.getLogger(__name__)
 #: Seconds to wait before each further attempt to fetch a result.
 BACK_OFF = (0.25, 0.5, 1, 2, 4, 8, 16, 32)
 # These mean a mistake in a program or a reply, which no waiting mends.
-_LASTING = (CancelledError, TypeError, AttributeError)
+_LASTING = (CancelledError, ResultLostError, TypeError, AttributeError)
+# Polls start quickly, for local jobs, and slow down to Runtime's own pace.
+_FIRST_POLL, _POLL_GROWTH, _SLOWEST_POLL = 0.002, 1.3, 0.5
+# An attempt that lasted this many seconds was polling well until it failed.
+_GOOD_ATTEMPT = 60
 
 
-@dataclass
-class JobControl:
-    """What a run shares with the job object that the user holds.
-
-    Attributes:
-        cancelled: Set when the user cancels.
-        job_ids: Every job submitted or resumed.
-        pending: The jobs that have not been read yet.
-        waiting: Entered while the run only waits for its jobs.
-    """
-
-    cancelled: threading.Event = field(default_factory=threading.Event)
-    job_ids: list[str] = field(default_factory=list)
-    pending: list[Submitted] = field(default_factory=list)
-    waiting: Callable[[], AbstractContextManager[None]] = nullcontext
-
-    def cancel(self) -> None:
-        self.cancelled.set()
-        for job in list(self.pending):
-            try:
-                job.cancel()
-            except Exception as error:
-                logger.warning(
-                    "Job %s could not be cancelled (%s)", job.job_id, type(error).__name__
-                )
-
-    def check(self) -> None:
-        if self.cancelled.is_set():
-            self.cancel()
-            raise CancelledError("The job was cancelled.")
+class _Started(NamedTuple):
+    contents: JobContents
+    name: str
+    job: Submitted
 
 
 @dataclass
@@ -68,7 +46,6 @@ class Executor:
 
     Attributes:
         salt: Sets this call's jobs apart in a checkpoint from those of an equal call.
-        arrived: When the latest outcomes arrived. For resumed work, when they first did.
         outcomes: The bits of each finished job's pieces, by job id.
     """
 
@@ -79,40 +56,59 @@ class Executor:
     repeatable: bool
     checkpoint: Checkpoint | None = None
     salt: str = ""
-    arrived: float = 0.0
     outcomes: dict[str, list[Array]] = field(default_factory=dict)
 
     def run(self, experiments: Sequence[Experiment], rng: np.random.Generator) -> None:
         """Submit all jobs, then fill in each experiment's outcomes as they arrive."""
         sizes = [experiment.size for experiment in experiments]
-        jobs = pack(sizes, self.max_job_shots, self.runner.max_row_shots)
+        jobs = pack(sizes, self.runner.limits(self.max_job_shots))
         seeds = rng.integers(2**48, size=len(jobs)).tolist()
         self.progress.total += sum(size.rows * size.shots for size in sizes)
-        started, failures = [], []
-        for packed, seed in zip(jobs, seeds, strict=True):
-            contents = JobContents(packed, experiments)
+        started: list[_Started] = []
+        try:
+            failures = self._start_all([JobContents(j, experiments) for j in jobs], seeds, started)
+            with self.control.waiting():
+                failures += self._finish_all(started)
+        except CancelledError:
+            self.control.cancel()
+            for entry in started if not self.control.keeps_jobs else ():
+                if entry.job in self.control.pending and entry.job.is_done():
+                    with suppress(Exception):  # it has been paid for, so it is worth one try
+                        self._take(entry, entry.job.replies())
+            raise
+        if failures:
+            raise self._failure(*failures[0]) from failures[0][1]
+
+    def _start_all(
+        self, jobs: list[JobContents], seeds: list[int], started: list[_Started]
+    ) -> list[tuple[str, Exception]]:
+        for contents, seed in zip(jobs, seeds, strict=True):
             try:
                 name = self._name(contents, seed)
-                if (job := self._start(contents, name, seed)) is not None:
-                    started.append((contents, name, job))
+                with self.control.submitting:
+                    if (job := self._start(contents, name, seed)) is not None:
+                        started.append(_Started(contents, name, job))
             except CancelledError:
                 raise
             except Exception as error:
                 if isinstance(error, ValueError) and not self.control.job_ids:
                     raise  # the sampler refuses the input, and nothing was spent
-                failures.append(("A job could not be submitted", error))
-                break
-        with self.control.waiting():
-            for contents, name, job in started:
-                try:
-                    self._finish(contents, name, job)
-                except Exception as error:
-                    self.control.check()
-                    if isinstance(error, CannotSimulateError):
-                        raise
-                    failures.append((f"Job {job.job_id} gave no usable result", error))
-        if failures:
-            raise self._failure(*failures[0]) from failures[0][1]
+                return [("A job could not be submitted", error)]
+        return []
+
+    def _finish_all(self, started: list[_Started]) -> list[tuple[str, Exception]]:
+        failures = []
+        for entry in started:
+            try:
+                self._finish(entry)
+            except Exception as error:
+                self.control.check()
+                if isinstance(error, CannotSimulateError):
+                    raise
+                if isinstance(error, ResultLostError) and self.checkpoint is not None:
+                    self.checkpoint.forget(f"job-{entry.name}")
+                failures.append((f"Job {entry.job.job_id} gave no usable result", error))
+        return failures
 
     def _failure(self, what: str, cause: Exception) -> ShadowJobError:
         cure = "Run the script again to resume." if self.checkpoint else "Set checkpoint to resume."
@@ -137,23 +133,26 @@ class Executor:
     def _start(self, contents: JobContents, name: str, seed: int) -> Submitted | None:
         """Return the job to wait for, or None if its outcomes were already on disk."""
         self.control.check()
-        job = None
+        job, request = (
+            None,
+            Request(contents.pubs, contents.shots, seed, self.repeatable, self._tick),
+        )
         if self.checkpoint is not None:
             if (saved := self.checkpoint.read(f"outcomes-{name}")) is not None:
                 logger.info("Read job %s back from the checkpoint", saved["job_id"])
                 self.control.job_ids.append(saved["job_id"])
-                self._accept(contents, saved["job_id"], saved["outcomes"], saved["arrived"])
+                contents.deliver(saved["outcomes"], saved["arrived"])
+                self.outcomes[saved["job_id"]] = saved["outcomes"]
                 self.progress.update(self.progress.done + contents.total_shots)
                 return None
             if (known := self.checkpoint.read(f"job-{name}")) is not None:
-                job = self._patiently(lambda: self.runner.fetch(known["job_id"]), lambda: False)
+                fetch = partial(self.runner.fetch, known["job_id"], request)
+                job = self._patiently(fetch, lambda: False)
         if job is None or job.has_failed():
-            job = self.runner.submit(
-                Request(contents.pubs, contents.shots, seed, self.repeatable, self._tick)
-            )
+            job = self.runner.submit(request)
             logger.info("Submitted job %s with %d shots", job.job_id, contents.total_shots)
+        self.control.pending[job] = None
         self.control.job_ids.append(job.job_id)
-        self.control.pending.append(job)
         if self.checkpoint is not None:
             settings = [
                 experiment.settings.gates[piece.rows] for experiment, piece in contents.parts
@@ -161,46 +160,49 @@ class Executor:
             self.checkpoint.write(f"job-{name}", {"job_id": job.job_id, "settings": settings})
         return job
 
-    def _finish(self, contents: JobContents, name: str, job: Submitted) -> None:
+    def _finish(self, started: _Started) -> None:
+        job, before, pause = started.job, self.progress.done, _FIRST_POLL
         self.control.check()
-        before = self.progress.done
-        replies = self._patiently(job.replies, job.has_failed)
-        self.control.pending.remove(job)
+        # Each poll has its own retries, so that a long wait cannot use them up.
+        while self._patiently(job.is_pending, lambda: False):
+            time.sleep(pause)
+            pause = min(pause * _POLL_GROWTH, _SLOWEST_POLL)
+            self.control.check()
+        self._take(started, self._patiently(job.replies, job.has_failed))
+        self.progress.update(before + started.contents.total_shots)
+
+    def _take(self, started: _Started, replies: Sequence[Any]) -> None:
+        contents, name, job = started
+        self.control.pending.pop(job, None)
         try:
             self.outcomes[job.job_id] = [bits_of(reply) for reply in replies]
             pieces = [bits.astype(bool) for bits in contents.split(self.outcomes[job.job_id])]
         except (ValueError, KeyError, AttributeError) as error:
-            if self.checkpoint is not None:
-                self.checkpoint.forget(f"job-{name}")  # fetching it again would not help
-            raise ValueError(f"the reply does not match the request: {error}") from error
-        self._accept(contents, job.job_id, pieces, time.time())
+            raise ResultLostError(f"the reply does not match the request: {error}") from error
+        ran_at, self.outcomes[job.job_id] = job.ran_at or time.time(), pieces
+        contents.deliver(pieces, ran_at)
         if self.checkpoint is not None:
-            entry = {"job_id": job.job_id, "outcomes": pieces, "arrived": self.arrived}
+            entry = {"job_id": job.job_id, "outcomes": pieces, "arrived": ran_at}
             self.checkpoint.write(f"outcomes-{name}", entry)
-        self.progress.update(before + contents.total_shots)
-
-    def _accept(
-        self, contents: JobContents, job_id: str, pieces: list[Array], arrived: float
-    ) -> None:
-        contents.deliver(pieces)
-        self.outcomes[job_id] = pieces
-        self.arrived = arrived
 
     def _tick(self, shots: int) -> None:
         self.progress.update(self.progress.done + shots)
         self.control.check()
 
     def _patiently(self, action: Callable[[], Result], is_lost: Callable[[], bool]) -> Result:
-        for pause in BACK_OFF:
+        failures = 0
+        while True:
+            start = time.monotonic()
             try:
                 return action()
             except Exception as error:
-                if isinstance(error, _LASTING) or is_lost():
+                failures *= time.monotonic() - start < _GOOD_ATTEMPT
+                if isinstance(error, _LASTING) or failures == len(BACK_OFF) or is_lost():
                     raise
+                pause, failures = BACK_OFF[failures], failures + 1
                 # Only the type is logged, since the text of a network error can hold a token.
                 logger.warning(
                     "Fetching failed (%s). Retrying in %g s", type(error).__name__, pause
                 )
-                self.control.cancelled.wait(pause)
-                self.control.check()
-        return action()
+            self.control.cancelled.wait(pause)
+            self.control.check()

@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..circuits.experiment import Experiment, Pub, Size
+from ..circuits.cost import JobLimits, Size
+from ..circuits.experiment import Experiment, Pub
 from ..core.arrays import Array
-
-#: Numbers sent in one job. At eight bytes each, this keeps a request near 30 MB.
-MAX_PAYLOAD = 4_000_000
 
 
 class Piece(NamedTuple):
@@ -29,36 +27,53 @@ class Piece(NamedTuple):
 
 @dataclass
 class Packed:
-    """The pieces of one job."""
+    """The pieces of one job, and what they take of its limits."""
 
     shots: int
     pieces: list[Piece] = field(default_factory=list)
     rows: int = 0
     payload: int = 0
+    seconds: float = 0.0
+    instructions: int = 0
+
+    def room(self, size: Size, limits: JobLimits) -> int:
+        """How many more rows of this size it can take."""
+        rooms = [
+            min(limits.shots / self.shots, limits.rows) - self.rows,
+            (limits.payload - self.payload - size.template) / size.payload,
+            (limits.instructions - self.instructions) / max(size.instructions, 1),
+        ]
+        if size.seconds > 0:
+            rooms.append((limits.seconds - self.seconds) / (self.shots * size.seconds))
+        return int(max(min(rooms), self.rows == 0))
+
+    def add(self, piece: Piece, size: Size) -> None:
+        self.pieces.append(piece)
+        self.rows += piece.num_rows
+        self.payload += piece.num_rows * size.payload + size.template
+        self.instructions += piece.num_rows * size.instructions
+        self.seconds += piece.num_rows * self.shots * size.seconds if size.seconds > 0 else 0
 
 
-def pack(sizes: Sequence[Size], max_job_shots: int, max_row_shots: int) -> list[Packed]:
+def pack(sizes: Sequence[Size], limits: JobLimits) -> list[Packed]:
     """Fill jobs in the order given, so that neighbouring experiments travel together."""
     jobs: list[Packed] = []
     unfilled: dict[int, Packed] = {}
     for index, size in enumerate(sizes):
-        parts = -(-size.shots // min(max_job_shots, max_row_shots))
+        in_time = limits.seconds / size.seconds if size.seconds > 0 else size.shots
+        most = max(int(min(limits.shots, limits.row_shots, in_time, size.shots)), 1)
+        parts = -(-size.shots // most)
         for part in range(parts):
             first = size.shots * part // parts
             shots, start = size.shots * (part + 1) // parts - first, 0
             while start < size.rows:
                 if shots not in unfilled:
                     jobs.append(unfilled.setdefault(shots, Packed(shots)))
-                job = unfilled[shots]
-                by_payload = max((MAX_PAYLOAD - job.payload) // size.payload, job.rows == 0)
-                count = min(size.rows - start, max_job_shots // shots - job.rows, by_payload)
-                if count == 0:
+                if count := min(size.rows - start, unfilled[shots].room(size, limits)):
+                    unfilled[shots].add(Piece(index, slice(start, start + count), first), size)
+                    start += count
+                else:
                     del unfilled[shots]
-                    continue
-                job.pieces.append(Piece(index, slice(start, start + count), first))
-                job.rows += count
-                job.payload += count * size.payload
-                start += count
     return jobs
 
 
@@ -109,7 +124,8 @@ class JobContents:
             pieces += np.split(bits, np.cumsum([piece.num_rows for _, piece in group])[:-1])
         return pieces
 
-    def deliver(self, pieces: Sequence[Array]) -> None:
+    def deliver(self, pieces: Sequence[Array], ran_at: float) -> None:
         for (experiment, piece), bits in zip(self.parts, pieces, strict=True):
             experiment.bits[piece.rows, piece.first_shot : piece.first_shot + self.shots] = bits
             experiment.received[piece.rows] += self.shots
+            experiment.ran_at = max(experiment.ran_at, ran_at)

@@ -3,7 +3,7 @@
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BasePrimitiveJob
 from qiskit.providers import JobStatus
 
+from ..circuits.cost import JobLimits
 from ..circuits.device import Device
 from ..circuits.experiment import Pub
 from ..circuits.template import REGISTER
@@ -22,6 +23,10 @@ AER_ROW_SHOTS = 2048
 
 class CannotSimulateError(ValueError):
     """A simulator cannot run a circuit, so that no second attempt would help."""
+
+
+class ResultLostError(LookupError):
+    """A job has ended, but the service has its result no more."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +72,22 @@ class JobWithStatus(BasePrimitiveJob):
 
 
 class Submitted(ABC):
-    """A job under way."""
+    """A job under way.
+
+    Attributes:
+        ran_at: Once it is read, when it ran, if the service says.
+    """
 
     job_id: str
+    ran_at: float | None = None
+
+    def is_pending(self) -> bool:
+        """Poll it once. False also for a job that can only be awaited."""
+        return False
+
+    def is_done(self) -> bool:
+        """Whether it is known to have been paid for and to have a result."""
+        return False
 
     @abstractmethod
     def replies(self) -> Sequence[Any]:
@@ -99,24 +117,54 @@ class LazyJob(Submitted):
         pass
 
 
-class SamplerJob(Submitted):
-    """The job of any ``BaseSamplerV2``."""
+class ForeignJob(Submitted):
+    """Wraps a job object of Qiskit's or of a provider's. Only some can be trusted to be polled."""
 
-    def __init__(self, job: Any) -> None:
-        self.job_id, self._job = str(job.job_id()), job
+    def __init__(self, job: Any, *, can_poll: bool) -> None:
+        self.job_id, self._job, self._can_poll = str(job.job_id()), job, can_poll
 
-    def replies(self) -> Sequence[Any]:
-        return list(self._job.result())
+    def _status(self) -> str:
+        status = self._job.status()
+        return str(getattr(status, "name", status)).upper()
 
-    def has_failed(self) -> bool:
+    def _is_known_as(self, *names: str) -> bool:
         try:
-            status = self._job.status()
+            return self._status() in names
         except Exception:
             return False  # the connection may be what is down
-        return str(getattr(status, "name", status)).upper() in ("ERROR", "CANCELLED", "FAILED")
+
+    def is_pending(self) -> bool:
+        waiting = ("INITIALIZING", "QUEUED", "VALIDATING", "RUNNING")
+        return self._can_poll and self._status() in waiting
+
+    def is_done(self) -> bool:
+        return self._is_known_as("DONE")
+
+    def has_failed(self) -> bool:
+        return self._is_known_as("ERROR", "CANCELLED", "FAILED")
 
     def cancel(self) -> None:
         self._job.cancel()
+
+
+class SamplerJob(ForeignJob):
+    """The job of any ``BaseSamplerV2``."""
+
+    def __init__(self, job: Any) -> None:
+        super().__init__(job, can_poll=is_named(job, "RuntimeJobV2"))
+
+    def replies(self) -> Sequence[Any]:
+        if (result := self._job.result()) is None:
+            raise ResultLostError("the service no longer has the result")
+        executor = (getattr(result, "metadata", None) or {}).get("executor")
+        if spans := getattr(executor, "chunk_timing", None):
+            self.ran_at = max(span.stop.timestamp() for span in spans)
+        return list(result)
+
+
+def is_named(value: object, *classes: str) -> bool:
+    """Like ``isinstance``, for classes of packages that need not be imported."""
+    return any(kind.__name__ in classes for kind in type(value).__mro__)
 
 
 def bits_of(reply: Any) -> Array:
@@ -130,7 +178,6 @@ class Runner(ABC):
     """Runs jobs on one device."""
 
     device: Device
-    max_row_shots = AER_ROW_SHOTS
     #: Whether jobs belong to a session or batch, which may close as soon as ``run`` returns.
     in_session = False
     #: Whether jobs wait in a queue elsewhere, so that several runs should be under way at once.
@@ -160,7 +207,22 @@ class Runner(ABC):
     def check(self) -> None:  # noqa: B027
         """Refuse a configuration that would break the protocol."""
 
-    def fetch(self, job_id: str) -> Submitted | None:
+    def limits(self, max_job_shots: int) -> JobLimits:
+        limits, is_local = self.device.limits, not self.is_remote
+        return replace(
+            limits,
+            shots=min(limits.shots, max_job_shots),
+            row_shots=min(limits.row_shots, AER_ROW_SHOTS) if is_local else limits.row_shots,
+        )
+
+    def for_dry_run(self) -> "Runner":
+        """One whose jobs the service checks, but does not run."""
+        raise ValueError(
+            "A dry run is made by IBM's service, so it needs an IBM device. For the cost of a run "
+            "on any backend, use forecast."
+        )
+
+    def fetch(self, job_id: str, request: Request) -> Submitted | None:
         """Find a job that an earlier process submitted, if the service still has it."""
         return None
 

@@ -2,19 +2,38 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_robust_shadows.circuits.experiment import Size
-from qiskit_robust_shadows.execution.packing import MAX_PAYLOAD, pack
-
-SIZES = st.builds(Size, st.integers(1, 40), st.integers(1, 60), st.integers(1, MAX_PAYLOAD))
+from qiskit_robust_shadows.circuits.cost import JobLimits, Size
+from qiskit_robust_shadows.execution.packing import pack
 
 
-@given(st.lists(SIZES, max_size=5), st.integers(1, 500), st.integers(1, 50))
-def test_every_shot_is_packed_once_within_the_limits(sizes, job_shots, row_shots):
+def up_to(most):
+    return st.integers(1, most)
+
+
+SIZES = st.builds(Size, up_to(40), up_to(60), up_to(90), up_to(10), up_to(5), up_to(20))
+LIMITS = st.builds(
+    JobLimits,
+    up_to(500),
+    up_to(50),
+    up_to(30),
+    st.integers(100, 2000),
+    st.integers(5, 900),
+    st.integers(20, 300),
+)
+
+
+@given(st.lists(SIZES, max_size=5), LIMITS)
+def test_every_shot_is_packed_once_within_the_limits(sizes, limits):
     counts = [np.zeros(size[:2], int) for size in sizes]
-    for job in pack(sizes, job_shots, row_shots):
-        assert job.shots <= row_shots
-        assert 0 < job.shots * sum(piece.num_rows for piece in job.pieces) <= job_shots
-        assert sum(p.num_rows * sizes[p.experiment].payload for p in job.pieces) <= MAX_PAYLOAD
+    for job in pack(sizes, limits):
+        pieces = [(piece.num_rows, sizes[piece.experiment]) for piece in job.pieces]
+        rows = sum(count for count, _ in pieces)
+        assert job.shots <= limits.row_shots
+        assert 0 < job.shots * rows <= limits.shots
+        assert rows <= limits.rows
+        assert sum(n * size.payload + size.template for n, size in pieces) <= limits.payload
+        assert sum(n * job.shots * size.seconds for n, size in pieces) <= limits.seconds
+        assert sum(n * size.instructions for n, size in pieces) <= limits.instructions
         for piece in job.pieces:
             counts[piece.experiment][
                 piece.rows, piece.first_shot : piece.first_shot + job.shots

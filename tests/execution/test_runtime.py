@@ -8,8 +8,6 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
-from qiskit.circuit.library import RZZGate
 from qiskit.providers import JobStatus
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Sampler, Session
@@ -23,19 +21,14 @@ from qiskit_robust_shadows import (
     RobustShadowSampler,
     ShadowJobError,
 )
-from qiskit_robust_shadows.circuits.device import restrict_target
-from qiskit_robust_shadows.execution import executor, packing
+from qiskit_robust_shadows.circuits.cost import JobLimits
+from qiskit_robust_shadows.circuits.faults import restrict_target
+from qiskit_robust_shadows.execution.backends import description
 
 from ..support.cases import assert_within, estimate, fixed, ghz, readout_noise
 from ..support.service import TOKEN, Service
 
 SPLIT = fixed(250, 100, max_job_shots=10_000, calibration_settings=100, seed=1)
-
-
-@pytest.fixture
-def service(tmp_path, monkeypatch):
-    monkeypatch.setattr(executor, "BACK_OFF", (0.001,) * 3)
-    return Service(FakeManilaV2(), tmp_path / "service")
 
 
 def through_sampler(simulator):
@@ -95,11 +88,11 @@ def test_work_is_split_at_the_cap_and_all_submitted_before_any_is_awaited(servic
 
 
 def test_work_is_split_at_the_payload_limit(service, monkeypatch):
-    monkeypatch.setattr(packing, "MAX_PAYLOAD", 600)
+    monkeypatch.setattr(description, "IBM_LIMITS", JobLimits(payload=700))
     assert_within(
         estimate(service.device, ghz(2), "XX", **fixed(150, 20, calibration_settings=100)), 1, 0.04
     )
-    assert service.executions == [2000, 2000, 1000]
+    assert (len(service.executions), sum(service.executions)) == (3, 5000)
 
 
 @pytest.mark.parametrize("ensemble", ["auto", Brickwork(2), "global"], ids=repr)
@@ -162,15 +155,6 @@ def test_a_faulty_qubit_is_refused(service):
     )
     with pytest.raises(ValueError, match=r"Qubits \[3\] are faulty"):
         estimate(service.device, QuantumCircuit(5), "IZIII")
-    assert not service.events
-
-
-def test_an_rzz_angle_that_the_device_lacks_is_refused(service):
-    service.device.target.add_instruction(RZZGate(Parameter("θ")), {(0, 1): None})
-    circuit = QuantumCircuit(2)
-    circuit.rzz(Parameter("t"), 0, 1)
-    with pytest.raises(ValueError, match="rzz angles from 0 to π/2"):
-        estimate(service.device, circuit, "ZZ", [[1.0], [-0.5]])
     assert not service.events
 
 

@@ -2,6 +2,9 @@
 
 import json
 import threading
+import time
+from collections import Counter
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,24 @@ from qiskit_robust_shadows.core.caching import digest
 from .cases import readout_noise
 
 TOKEN = "secret-token-1234"
+INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
+
+
+def _instructions(item):
+    counts = Counter()
+    for instruction in item.circuit.data:
+        for qubit in instruction.qubits:
+            counts[item.circuit.find_bit(qubit).index] += (
+                INSTRUCTIONS.get(instruction.name, 5) * item.size()
+            )
+    return counts
+
+
+def _item(bits):
+    results = {name: models.CompressedTensorModel.from_numpy(own) for name, own in bits.items()}
+    return models.QuantumProgramResultItemModel(
+        results=results, metadata=models.ItemMetadataModel()
+    )
 
 
 class Backend(IBMBackend):
@@ -32,7 +53,8 @@ class Backend(IBMBackend):
 class Service(QiskitRuntimeService):
     """Keeps each job's result in a folder, so that another process can fetch it by id.
 
-    It is its own API client. Faults are keyed by the number of the job.
+    It is its own API client, and enforces IBM's limits. Faults are keyed by the number of the job.
+    ``queue`` holds each coming job's wait, which moves the times that results report.
     """
 
     def __init__(self, fake, folder, max_executions=10_000_000):
@@ -43,7 +65,11 @@ class Service(QiskitRuntimeService):
         self.simulator = {"noise_model": readout_noise(fake.num_qubits)}
         self.events, self.sessions, self.options, self.executions = [], [], [], []
         self.failing, self.short, self.flaky = set(), set(), {}
-        self.cancelled = set()
+        self.cancelled, self.lost, self.stuck = set(), set(), set()
+        self.programs, self.dry_runs, self.seconds = [], [], []
+        self.queue, self.waited, self.polls = [], 0, iter(())
+        self.on_start = lambda: None
+        self.is_blank = False
         self.released = threading.Event()
         self.released.set()
         self.on_event = lambda: None
@@ -52,19 +78,30 @@ class Service(QiskitRuntimeService):
         self.events.append(event)
         self.on_event()
 
-    def _run(self, program_id, inputs, options=None, session_id=None, **_):
+    def _run(self, program_id, inputs, options=None, session_id=None, dry_run=False, **_):
         converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
         text = json.dumps(inputs, cls=RuntimeEncoder)
-        assert len(text) < 50 * 2**20
+        assert len(text) < 300e6
         params = converter.model.model_validate_json(text)
         program, executor_options = converter.decoder(params)
         executions = sum(item.size() for item in program.items) * program.shots
         assert executions <= self.max_executions
+        rep_delay = executor_options.execution.rep_delay or self.device.default_rep_delay
+        self.seconds.append(executions * rep_delay)
+        assert self.seconds[-1] < 3 * 3600
+        assert max(sum(map(_instructions, program.items), Counter()).values()) <= 26.8e6
+        self.programs.append(program)
+        self.dry_runs.append(dry_run)
+        self.waited += self.queue.pop(0) if self.queue else 0
+        self.on_start()
+        now = datetime.fromtimestamp(time.time() + self.waited, UTC)
         number = len(list(self.folder.glob("job-*")))
         items = [self._execute(item, program.shots, number in self.short) for item in program.items]
         result = models.QuantumProgramResultModel(
             data=items,
-            metadata=models.MetadataModel(chunk_timing=[]),
+            metadata=models.MetadataModel(
+                chunk_timing=[models.ChunkSpan(start=now, stop=now, parts=[])]
+            ),
             passthrough_data=params.quantum_program.passthrough_data,
             semantic_role=params.quantum_program.semantic_role,
         )
@@ -79,23 +116,24 @@ class Service(QiskitRuntimeService):
         circuit, target = item.circuit, self.device.target
         for instruction in circuit.data:
             qubits = tuple(circuit.find_bit(qubit).index for qubit in instruction.qubits)
-            assert instruction.name == "barrier" or target.instruction_supported(
+            assert instruction.name in ("barrier", "store") or target.instruction_supported(
                 instruction.name, qubits
             )
-            if instruction.name == "delay":
+            if instruction.name == "delay" and instruction.operation.unit != "expr":
                 assert instruction.params[0] % target.acquire_alignment == 0
+            if instruction.name == "rzz":
+                assert 0 <= instruction.params[0] <= np.pi / 2 + 1e-10
+        assert sum(map(len, circuit.cregs)) == circuit.num_clbits
+        if self.is_blank:
+            return _item(
+                {r.name: np.zeros((*item.shape, shots, r.size), bool) for r in circuit.cregs}
+            )
         values = item.circuit_arguments if circuit.num_parameters else None
         # The same request gets the same shots, so that a resumed run can be compared exactly.
         seed = int(digest(np.asarray(values, float), fingerprint(circuit), shots), 16)
         sampler = StimSampler(**self.simulator, seed=seed)
         data = sampler.run([(circuit, values)], shots=shots - short).result()[0].data
-        results = {
-            name: models.CompressedTensorModel.from_numpy(bits.to_bool_array(order="little"))
-            for name, bits in data.items()
-        }
-        return models.QuantumProgramResultItemModel(
-            results=results, metadata=models.ItemMetadataModel()
-        )
+        return _item({name: bits.to_bool_array(order="little") for name, bits in data.items()})
 
     def job(self, job_id):
         if not (self.folder / job_id).exists():
@@ -103,7 +141,10 @@ class Service(QiskitRuntimeService):
         return RuntimeJobV2(self.device, self, job_id, "executor", self)
 
     def job_get(self, job_id, **_):
-        status = "Completed" if self.released.is_set() else "Queued"
+        if isinstance(polled := next(self.polls, None), Exception):
+            raise polled
+        waits = polled or not self.released.is_set() or int(job_id[4:]) in self.stuck
+        status = "Queued" if waits else "Completed"
         status = "Failed" if int(job_id[4:]) in self.failing else status
         return {"state": {"status": "Cancelled" if job_id in self.cancelled else status}}
 
@@ -113,6 +154,8 @@ class Service(QiskitRuntimeService):
             self.flaky[number] -= 1
             raise ConnectionError(f"connection reset, Authorization: {TOKEN}")
         self._log("fetch", number)
+        if number in self.lost:
+            return ""
         return "the device broke" if number in self.failing else (self.folder / job_id).read_text()
 
     def job_cancel(self, job_id):

@@ -1,6 +1,8 @@
 """What any backend says about its gates, its noise and itself."""
 
+import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -9,13 +11,31 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
+from ...circuits.cost import JobLimits
 from ...circuits.device import COMMON_OPERATIONS, MOST_READ_IN_SIMULATION, Device
 from ...core.caching import digest
-from ..simulators.gate_noise import GateNoise, ModelNoise, NoShortcutError, TargetNoise
+from ..runner import is_named
+from ..simulators.gate_noise import (
+    GateNoise,
+    ModelNoise,
+    NoShortcutError,
+    TargetNoise,
+    flip_rates_of,
+)
 from ..simulators.noise_models import model_digest
 
 # Aer knows more gates than these by name, and reads some of the others wrongly.
 _AER_OPERATIONS = COMMON_OPERATIONS | {"diagonal", "mcphase", "mcx", "pauli", "roerror", "superop"}
+#: IBM's limits, each with a margin: 3 hours, 26.8 million instructions, and 300 MB at the 11 bytes
+#: that an encoded number takes.
+IBM_LIMITS = JobLimits(
+    shots=10_000_000, payload=24_000_000, seconds=9000, instructions=24_000_000, overhead=2.0
+)
+# The time that loading a row is assumed to take: ten shots at Heron's repetition delay.
+_IBM_SETTING_SECONDS, _SHORTEST_SHOT = 2.5e-3, 1e-5
+# A circuit of its own, in shots. Providers that charge for each ask the price of up to some
+# hundreds.
+_CIRCUIT_COST = 300.0
 
 
 def noise_model_of(backend: BackendV2) -> NoiseModel | None:
@@ -25,11 +45,16 @@ def noise_model_of(backend: BackendV2) -> NoiseModel | None:
 
 
 def _is_fake(backend: Any) -> bool:
-    return any(kind.__name__ == "FakeBackendV2" for kind in type(backend).__mro__)
+    return is_named(backend, "FakeBackendV2")
 
 
-def describe(backend: BackendV2) -> Device:
-    """The constraints of any backend."""
+def is_foreign(backend: BackendV2) -> bool:
+    """Whether it takes no template, so that each setting is a circuit of its own."""
+    return not is_named(backend, "AerBackend", "FakeBackendV2", "IBMBackend")
+
+
+def describe(backend: BackendV2, rep_delay: float | None = None) -> Device:
+    """The constraints of any backend. IBM's fakes get IBM's, to be a true rehearsal."""
     target, model = backend.target, noise_model_of(backend)
     coupled = target.build_coupling_map() is not None
     is_aer = isinstance(backend, AerSimulator)
@@ -38,15 +63,44 @@ def describe(backend: BackendV2) -> Device:
     if is_aer and not coupled:
         own = ("save_", "set_")
         operations = frozenset(n for n in operations if n in _AER_OPERATIONS or n.startswith(own))
-    return Device(
+    if rep_delay is None:
+        rep_delay = getattr(backend, "default_rep_delay", None) or 0.0
+    device = Device(
         operations=operations,
         target=target if coupled else None,
         noisy=frozenset(model.noise_instructions if model else ()),
-        rep_delay=getattr(backend, "default_rep_delay", None) or 0.0,
+        rep_delay=rep_delay,
         is_ideal=is_aer and not coupled and model is None,
         is_simulator=simulated,
         most_read=MOST_READ_IN_SIMULATION if simulated else Device.most_read,
+        flip_rates=None if model is None else flip_rates_of(model),
     )
+    if is_foreign(backend):
+        return replace(
+            device,
+            limits=JobLimits(rows=_most_circuits(backend), row_shots=_most_shots(backend)),
+            setting_cost=_CIRCUIT_COST,
+            num_qubits=target.num_qubits or Device.num_qubits,
+            keeps_barriers=not is_named(backend, "IonQBackend", "BraketAwsBackend"),
+        )
+    if not is_named(backend, "FakeBackendV2", "IBMBackend"):
+        return device
+    cost = round(_IBM_SETTING_SECONDS / max(rep_delay, _SHORTEST_SHOT), 6) if rep_delay else None
+    return replace(device, limits=IBM_LIMITS, setting_cost=cost)
+
+
+def _most_circuits(backend: BackendV2) -> float:
+    return backend.max_circuits or math.inf
+
+
+def _most_shots(backend: BackendV2) -> float:
+    """Qiskit has no one place for this limit, so each provider's is tried."""
+    limits = [getattr(backend, name, None) for name in ("max_shots", "MAX_SHOTS")]
+    with suppress(AttributeError, TypeError):
+        limits.append(backend.configuration().max_shots)
+    with suppress(AttributeError, KeyError, TypeError, IndexError):
+        limits.append(backend.options.validator["shots"][1])
+    return min((limit for limit in limits if isinstance(limit, int) and limit), default=math.inf)
 
 
 def gate_noise(backend: BackendV2) -> GateNoise:
@@ -67,7 +121,7 @@ def model_version(model: Any) -> str:
 
 def version(backend: BackendV2) -> str:
     """Changes when a backend's noise model or target does."""
-    model = model_version(noise_model_of(backend))
+    model = model_version(noise_model_of(backend)) + _named_noise(backend)
     if isinstance(backend, AerSimulator):  # its target is rebuilt on every use
         return digest(model, backend.options.method, backend.configuration().basis_gates)
     return digest(model, TargetNoise(backend.target).key)
@@ -83,7 +137,12 @@ def identify(backend: BackendV2) -> str:
         backend.__class__
     ):
         return digest(backend.name, key)
-    return backend.name
+    return f"{backend.name}{_named_noise(backend)}"
+
+
+def _named_noise(backend: BackendV2) -> str:
+    name = getattr(backend.options, "noise_model", None)
+    return f" ({name})" if isinstance(name, str) else ""
 
 
 @cache

@@ -9,6 +9,8 @@ from qiskit_aer import AerSimulator
 
 from ..runner import Runner
 from .aer import AerRunner
+from .description import is_foreign
+from .providers import ProviderRunner
 from .samplers import SamplerRunner
 
 
@@ -22,7 +24,10 @@ def runner_for(mode: Any) -> Runner:
     if mode is None or isinstance(mode, AerSimulator):
         return AerRunner(mode or AerSimulator())
     if isinstance(mode, BackendV2):
-        return SamplerRunner(BackendSamplerV2(backend=mode))
+        return ProviderRunner(mode)
+    # Qiskit's wrapper would misread other providers' outcomes, and hide their jobs.
+    if type(mode) is BackendSamplerV2 and is_foreign(mode.backend):
+        return ProviderRunner(mode.backend, mode.options.run_options)
     if isinstance(mode, BaseSamplerV2):
         return SamplerRunner(mode)
     raise TypeError(

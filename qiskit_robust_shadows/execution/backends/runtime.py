@@ -1,6 +1,7 @@
 """Runs through IBM Runtime's ``Sampler``. Only this file imports ``qiskit_ibm_runtime``."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, IBMBackend, Sampler, Session
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+from qiskit_ibm_runtime.transpiler.passes.basis import FoldRzzAngle
 
 from ...core.caching import digest
 from ..runner import LazyJob, Request, Runner, SamplerJob, Submitted
 from .aer import AerRunner
 from .description import describe, identify, noise_id, version
-from .samplers import fetch_from
+from .samplers import found_by
+
+# A job is planned to take this share of the longest time that the options allow it.
+_TIME_USED = 0.8
 
 
 def runner_for(mode: Any) -> Runner | None:
@@ -59,11 +64,14 @@ class RuntimeRunner(Runner):
     def __init__(self, sampler: Sampler) -> None:
         self._sampler, self._backend = sampler, sampler.backend()
         self._is_local = not isinstance(self._backend, IBMBackend)
-        self.device = describe(self._backend)
+        self._run_options: dict[str, bool] = {}
+        options = sampler.options
+        device = describe(self._backend, options.execution.rep_delay)
+        longest = options.max_execution_time or options.environment.max_execution_time or np.inf
+        seconds = min(device.limits.seconds, _TIME_USED * max(longest - device.limits.overhead, 1))
+        self.device = replace(device, limits=replace(device.limits, seconds=seconds))
         self.is_remote = not self._is_local
         self.in_session = self.is_remote and sampler.mode is not None
-        if not self._is_local:
-            self.max_row_shots = getattr(self._backend, "max_shots", None) or 10**7
         self._version = self._current_version()
         self.check()
 
@@ -84,22 +92,29 @@ class RuntimeRunner(Runner):
             raise ValueError("Shadows need bits. Set execution.meas_type to 'classified'.")
 
     def ready(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        if self.is_remote and "rzz" in circuit.count_ops():
-            angles = [float(item.params[0]) for item in circuit.data if item.name == "rzz"]
-            if not 0 <= min(angles) <= max(angles) <= np.pi / 2 + 1e-10:
-                raise ValueError(
-                    "IBM devices take rzz angles from 0 to π/2 only. Fold the angles into that "
-                    "range, or use the backend without fractional gates."
-                )
-        return circuit
+        """IBM's devices take rzz angles from 0 to π/2 only."""
+        if "rzz" not in self.device.operations or self.device.target is None:
+            return circuit
+        folded = FoldRzzAngle()(circuit)
+        folded.global_phase = 0
+        return folded
+
+    def for_dry_run(self) -> Runner:
+        if self._is_local:
+            return super().for_dry_run()
+        twin = copy.copy(self)
+        twin._run_options = {"dry_run": True}
+        return twin
 
     def _physical_options(self) -> tuple[Any, Any]:
         options = self._sampler.options
         return options.execution.model_dump(), options.dynamical_decoupling.model_dump()
 
     def _current_version(self) -> str:
-        simulated = self._sampler.options.simulator.layer_noise_model
-        return digest(version(self._backend), self._physical_options(), simulated)
+        options = self._sampler.options
+        longest = options.max_execution_time, options.environment.max_execution_time
+        simulated = options.simulator.layer_noise_model
+        return digest(version(self._backend), self._physical_options(), simulated, longest)
 
     def renewed(self) -> Runner:
         return self if self._current_version() == self._version else RuntimeRunner(self._sampler)
@@ -114,10 +129,12 @@ class RuntimeRunner(Runner):
         seeded = request.repeatable or self._sampler.options.simulator.seed_simulator is not None
         if self._is_local and seeded:
             return LazyJob(lambda: self._simulate(request))
-        return SamplerJob(self._sampler.run(request.joined_pubs(), shots=request.shots))
+        pubs = request.joined_pubs()
+        return SamplerJob(self._sampler.run(pubs, shots=request.shots, **self._run_options))
 
-    def fetch(self, job_id: str) -> Submitted | None:
-        return None if self._is_local else fetch_from(self._backend.service, job_id)
+    def fetch(self, job_id: str, request: Request) -> Submitted | None:
+        job = None if self._is_local else found_by(self._backend.service.job, job_id)
+        return None if job is None else SamplerJob(job)
 
     def _simulate(self, request: Request) -> list[Any]:
         sampler = copy.copy(self._sampler)

@@ -80,8 +80,10 @@ class SamplerRunner(Runner):
         with _reseeded(self._sampler, request.seed) as sampler:
             return SamplerJob(sampler.run(pubs, shots=request.shots))
 
-    def fetch(self, job_id: str) -> Submitted | None:
-        return fetch_from(getattr(self._sampler, "service", self._sampler), job_id)
+    def fetch(self, job_id: str, request: Request) -> Submitted | None:
+        service = getattr(self._sampler, "service", self._sampler)
+        job = found_by(getattr(service, "job", None), job_id)
+        return None if job is None else SamplerJob(job)
 
 
 def _run_models(sampler: BaseSamplerV2) -> list[NoiseModel | None]:
@@ -104,12 +106,12 @@ def _version(sampler: BaseSamplerV2) -> str:
     return digest(*(version(b) for b in backends if b is not None), *stims, *models)
 
 
-def fetch_from(service: Any, job_id: str) -> Submitted | None:
-    """Ask anything with a ``job(id)`` method for a job."""
-    if not callable(getattr(service, "job", None)):
+def found_by(finder: Any, job_id: str) -> Any:
+    """The job of this id, or None if there is no way to look or the service has it no more."""
+    if not callable(finder):
         return None
     try:
-        return SamplerJob(service.job(job_id))
+        return finder(job_id)
     except Exception as error:
         if isinstance(error, LookupError) or "NotFound" in type(error).__name__:
             return None
