@@ -29,6 +29,7 @@ def case(pubs, precision, model=READOUT, simulator=StimSampler, **options):
         mode = simulator(noise_model=model)
         estimator = RobustShadowEstimator(mode, options | {"seed": seed})
         for pub in pubs:
+            expected = estimator.forecast([pub], precision).expected_shots
             result = estimator.run([pub], precision=precision).result()[0]
             spent = result.metadata
             yield (
@@ -36,6 +37,7 @@ def case(pubs, precision, model=READOUT, simulator=StimSampler, **options):
                 spent["num_settings"],
                 len(spent["job_ids"]),
                 result.data.stds.max() / precision,
+                expected,
             )
 
     return run
@@ -67,11 +69,11 @@ CASES = {
 
 def measure(name, repeats):
     rows = np.array([row for seed in range(repeats) for row in CASES[name](seed)])
-    shots, settings, jobs, stds = rows.T
+    shots, settings, jobs, stds, expected = rows.T
     error = shots.std() / np.sqrt(len(shots))
     return (
         f"| {name} | {shots.mean():,.0f} ± {error:,.0f} | {settings.mean():,.0f} | {jobs.mean():.2f} "
-        f"| {np.mean(jobs > 3):.0%} | {stds.mean():.2f} |"
+        f"| {np.mean(jobs > 3):.0%} | {stds.mean():.2f} | {expected.mean() / shots.mean():.2f} |"
     )
 
 
@@ -81,7 +83,9 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=[""])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ShadowWarning)
-    print("| Case | Shots | Settings | Jobs | Over three jobs | Std / precision |")
+    print(
+        "| Case | Shots | Settings | Jobs | Over three jobs | Std / precision | Forecast / shots |"
+    )
     for name in CASES:
         if any(part in name for part in arguments.names):
             print(measure(name, arguments.repeats), flush=True)

@@ -16,6 +16,8 @@ from .ensembles.local_clifford import LocalClifford
 from .noise.layer_noise import LayerNoise
 from .shadows.calibration import Calibration
 
+#: The cost of a setting for which the budget's usual numbers of settings were chosen.
+USUAL_SETTING_COST = 10.0
 NAMED_ENSEMBLES = {"local": LocalClifford(), "global": GlobalClifford()}
 
 
@@ -51,7 +53,8 @@ class ShadowOptions:
         default_shots: The sampler's shots when a call names none.
         num_settings: M. When set, the budget is fixed and no precision is pursued.
         shots_per_setting: K. Chosen when None.
-        setting_cost: The cost of a new setting, in shots. It steers the choice of K.
+        setting_cost: The cost of a new setting, in shots. It steers the choice of K. Unless it is
+            set, it follows the backend.
         max_shots: The ceiling for one parameter set, with the calibration taken for it.
         calibration: True to take one when needed and reuse it, False, or a ``Calibration``.
         calibration_settings: The calibration's M. Chosen when None.
@@ -76,7 +79,7 @@ class ShadowOptions:
     default_shots: int = _DefaultInt(10_000)
     num_settings: int | None = None
     shots_per_setting: int | None = None
-    setting_cost: float = 10.0
+    setting_cost: float = _DefaultFloat(USUAL_SETTING_COST)
     max_shots: int = _DefaultInt(1_000_000)
     calibration: bool | Calibration = True
     calibration_settings: int | None = None
@@ -99,6 +102,13 @@ class ShadowOptions:
         super().__setattr__(name, _CHECKS[name](name, value) if is_set(value) else value)
         if name == "seed":
             super().__setattr__("_seed_token", object())
+
+
+def with_setting_cost(options: ShadowOptions, cost: float | None) -> ShadowOptions:
+    """Give ``setting_cost`` a backend's own default, unless the user has set it."""
+    if cost is not None and not is_set(options.setting_cost):
+        options.setting_cost = _DefaultFloat(cost)
+    return options
 
 
 def seed_assignment(options: ShadowOptions) -> object:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..ensembles.settings import Scheme
 from ..options import ShadowOptions
-from .coverage import LEAST_SETTINGS, WANTED_SETTINGS
+from .coverage import LEAST_SETTINGS, WANTED_SETTINGS, affordable
 from .status import CHECK_SHARE, CalibrationStatus, Round, RoundSize, StateStatus, by_calibration
 
 #: Settings that keep a shadow or a calibration useful for questions that are not known yet.
@@ -83,7 +83,8 @@ def standalone_size(calibration: CalibrationStatus, options: ShadowOptions) -> R
     """The size of a calibration that is taken for no state in particular."""
     scheme = calibration.scheme
     shots = _STANDALONE_SHOTS * (_GLOBAL_SHARE if scheme.blocks else 1)
-    local = options.shots_per_setting or _STANDALONE_LOCAL
+    rows = affordable(_STANDALONE_SHOTS / _STANDALONE_LOCAL, options.setting_cost)
+    local = options.shots_per_setting or int(_STANDALONE_SHOTS / rows)
     shots_per_row = local if scheme.is_local else _STANDALONE_ENTANGLING
     size = calibration_size(calibration, shots, WANTED_SETTINGS, shots_per_row, options)
     assert size is not None

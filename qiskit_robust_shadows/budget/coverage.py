@@ -9,17 +9,26 @@ from scipy import sparse
 
 from ..core.arrays import Array
 from ..ensembles.base import Plan
+from ..options import USUAL_SETTING_COST
 
 #: With fewer settings than this, the scatter between them is too uncertain for an error bar.
 LEAST_SETTINGS = 64
 #: With this many, a std is known to about 5%.
 WANTED_SETTINGS = 256
+# With this many, it is known to about 7%.
+_LEAST_AFFORDED = 128
 # A design's shares of the bases are near their best after this many times its cover.
 _COVERS_WANTED = 4
 # Stopping by the data biases a mean by about one outcome's weight. This keeps that to 1/12 std.
 _STD_OVER_BIAS = 12
 # In a sum over many bases those biases average out, and the blind guess is far too high.
 _MANY_BASES, _STD_OVER_BIAS_IN_MANY_BASES = 10, 4
+
+
+def affordable(settings: float, setting_cost: float) -> float:
+    """Where settings are dear, fewer are wanted, but never so few that the error bar suffers."""
+    fewer = settings * min(USUAL_SETTING_COST / setting_cost, 1)
+    return max(fewer, min(settings, _LEAST_AFFORDED))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +86,12 @@ class Coverage:
         informative = LEAST_SETTINGS / 2 / self.informative_share
         return int(max(LEAST_SETTINGS, self.cover * (1 + self.plan.adaptive), informative, flips))
 
-    @cached_property
-    def wanted_settings(self) -> float:
+    def wanted_settings(self, setting_cost: float) -> float:
         """The settings that the choice of K should leave."""
         cover = self.cover * (_COVERS_WANTED if self.plan.adaptive else 1)
         informative = LEAST_SETTINGS / self.informative_share
-        return max(WANTED_SETTINGS, cover, informative, self.least_settings)
+        usual = max(WANTED_SETTINGS, cover, informative)
+        return max(affordable(usual, setting_cost), self.least_settings)
 
     def settings_for_hits(self, hits: float) -> int | None:
         """The settings that hit the rarest term this often, or None if no term is known."""

@@ -14,7 +14,7 @@ from .calibration import (
     calibration_size,
     least_calibration_settings,
 )
-from .coverage import WANTED_SETTINGS, Coverage
+from .coverage import WANTED_SETTINGS, Coverage, affordable
 from .status import Round, RoundSize, StateStatus, by_calibration
 
 # The scatter that PEC adds, since a setting's shots share its twirl and any inverse-noise Paulis.
@@ -48,7 +48,7 @@ def fixed_size(shots: int | None, most: int, options: ShadowOptions) -> RoundSiz
         shots_per_setting = shots // settings
     else:
         shots = shots or min(options.default_shots, options.max_shots)
-        most = max(1, min(most, shots // OPEN_ENDED_SETTINGS))
+        most = max(1, min(most, int(shots / affordable(OPEN_ENDED_SETTINGS, options.setting_cost))))
         # A K somewhat below the best is taken if it spends the shots exactly.
         dividing = (k for k in range(most, most // 4, -1) if shots % k == 0)
         shots_per_setting = shots_per_setting or next(dividing, most)

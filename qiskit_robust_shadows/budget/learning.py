@@ -8,9 +8,10 @@ from scipy import sparse
 from ..core.arrays import Array
 from ..noise.fitting import WEAK_PRIOR, Circuit, Equations, solver
 from ..noise.sequences import LayerModel
+from ..options import USUAL_SETTING_COST
 
-#: K in learning. Twirls of coherent noise and of asymmetric readout differ, so many short ones pay.
-SHOTS_PER_TWIRL = 16
+# K in learning. Twirls of coherent noise and of asymmetric readout differ, so many short ones pay.
+_SHOTS_PER_TWIRL = 16
 #: Fewer twirls of a circuit could not show their scatter.
 LEAST_TWIRLS = 4
 #: Learning for no question in particular. It gives each rate to about a fifth of a typical one,
@@ -43,6 +44,11 @@ _LINEAR_UP_TO = 0.06
 _LINEAR_SHARE_OF_CEILING = 0.25
 # The design is within a few percent of its best after this many updates, for this many directions.
 _UPDATES, _MOST_DIRECTIONS = 14, 16
+
+
+def shots_per_twirl(setting_cost: float) -> int:
+    """The best K grows as the root of a setting's cost."""
+    return int(_SHOTS_PER_TWIRL * max(setting_cost / USUAL_SETTING_COST, 1) ** 0.5)
 
 
 def best_depth(decay: float, multiple: int = 2) -> int:

@@ -119,7 +119,7 @@ def row_shots(totals: dict[StateStatus, float], options: ShadowOptions) -> tuple
     if options.shots_per_setting is not None:
         return options.shots_per_setting, 1
     planned = sum(total * (1 if s.variance else _PILOT_REPEATS) for s, total in totals.items())
-    limits = [planned / sum(state.coverage.wanted_settings for state in totals)]
+    limits = [planned / sum(s.coverage.wanted_settings(options.setting_cost) for s in totals)]
     limits += [options.max_shots / 2 / state.coverage.least_settings for state in totals]
     known = {state: state.variance for state in totals if state.variance}
     # The average, since among many states some show scatter by chance.

@@ -11,11 +11,11 @@ from ..budget.calibration import standalone_size
 from ..core.messages import check_qubits
 from ..ensembles.base import Ensemble
 from ..execution.backends.modes import runner_for
-from ..execution.executor import JobControl
+from ..execution.control import JobControl
 from ..noise.layer_noise import LayerNoise, from_generators
-from ..options import ShadowOptions, read_options, seed_assignment
+from ..options import ShadowOptions, read_options, seed_assignment, with_setting_cost
 from ..protocol.call import Call, open_call
-from ..protocol.forecast import Forecast, forecast
+from ..protocol.forecast import Forecast, dry_run, forecast
 from ..protocol.noise_store import layer_uses, open_ended
 from ..protocol.resuming import CallId, FinishedCalls
 from ..protocol.state import State
@@ -115,7 +115,7 @@ class ShadowPrimitive:
         if (runner := self._stores.runner.renewed()) is not self._stores.runner:
             self._stores = Stores(runner, self._auto_ensemble)
         runner.check()
-        return read_options(self._options)
+        return with_setting_cost(read_options(self._options), runner.device.setting_cost)
 
     def _next_seed(self) -> int | None:
         options = self._options
@@ -138,7 +138,33 @@ class ShadowPrimitive:
         # A resumed script must meet its jobs in the same order, so checkpointed calls take turns.
         overlap = runner.is_remote and options.checkpoint is None
         # A session may close as soon as the caller goes on.
-        return ShadowJob(in_call, self._queue, overlap=overlap, submit_now=runner.in_session)
+        return ShadowJob(
+            in_call,
+            self._queue,
+            overlap=overlap,
+            submit_now=runner.in_session,
+            resumable=options.checkpoint is not None,
+        )
+
+    def _launch_dry_run(
+        self,
+        blank: Callable[[dict[str, Any]], Result],
+        options: ShadowOptions,
+        states: Sequence[State],
+        *,
+        to_precision: bool,
+    ) -> ShadowJob[Result]:
+        """It takes no seed and no place in a checkpoint, so that later runs do not notice it."""
+        stores, runner = self._stores, self._stores.runner.for_dry_run()
+        options = replace(options, checkpoint=None)
+
+        def work(control: JobControl) -> Result:
+            with open_call(runner, options, CallId(0, 0, FinishedCalls()), control, states) as call:
+                dry_run(call, states, stores, to_precision=to_precision)
+            return blank({"dry_run": True, "job_ids": list(control.job_ids)})
+
+        in_session = runner.in_session
+        return ShadowJob(work, self._queue, overlap=True, submit_now=in_session, resumable=False)
 
     def _forecast(
         self, states: Sequence[State], options: ShadowOptions, *, to_precision: bool

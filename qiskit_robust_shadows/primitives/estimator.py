@@ -63,22 +63,25 @@ class RobustShadowEstimator(ShadowPrimitive, BaseEstimatorV2):
         return self._options.default_precision
 
     def run(
-        self, pubs: Iterable[Any], *, precision: float | None = None
+        self, pubs: Iterable[Any], *, precision: float | None = None, dry_run: bool = False
     ) -> ShadowJob[PrimitiveResult[ShadowPubResult]]:
         """Estimate each pub ``(circuit, observables, values, precision)``, the last two optional.
 
         Each result holds ``evs``, ``stds`` and ``unmitigated_evs``. The ``stds`` come out at or
         below the precision, unless a warning says otherwise or ``num_settings`` fixes the budget.
+        With ``dry_run``, IBM's service only checks the jobs, and all values are NaN.
         """
         options = self._snapshot()
         inputs, shares = self._prepare(pubs, precision, options)
         states = list(shares)
         metadata = [copy(pub.sweep.circuit.metadata) for pub in inputs]
 
-        stores = self._stores
+        stores, to_precision = self._stores, options.num_settings is None
+        if dry_run:
+            blank = partial(_blank_results, inputs)
+            return self._launch_dry_run(blank, options, states, to_precision=to_precision)
 
         def work(call: Call) -> PrimitiveResult[ShadowPubResult]:
-            to_precision = options.num_settings is None
             acquisitions = measure_states(call, states, stores, to_precision=to_precision)
             spent = partial(call.metadata, compiler=stores.compiler)
             results = _assemble(spent, inputs, shares.values(), acquisitions, metadata)
@@ -151,6 +154,17 @@ def _shares(index: int, pub: EstimatorInput) -> Iterable[_Share]:
             selected[key] = pub.sums.select(rows)
         if len(selected[key].letters):
             yield _Share(index, number, places, selected[key])
+
+
+def _blank_results(
+    inputs: Sequence[EstimatorInput], metadata: dict[str, Any]
+) -> PrimitiveResult[ShadowPubResult]:
+    results = []
+    for pub in inputs:
+        shape, shadows = pub.observable_index.shape, np.full(pub.sweep.shape, None)
+        fields = {name: np.full(shape, np.nan) for name in ("evs", "stds", "unmitigated_evs")}
+        results.append(ShadowPubResult(DataBin(**fields, shape=shape), dict(metadata), shadows))
+    return PrimitiveResult(results, metadata={"version": 2})
 
 
 def _assemble(

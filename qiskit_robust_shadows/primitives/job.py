@@ -1,9 +1,12 @@
 """The job that ``run`` returns, and the order in which one primitive's jobs take their turns."""
 
+import atexit
 import contextvars
+import sys
 import threading
+import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
@@ -11,10 +14,14 @@ from typing import Any, Generic, TypeVar
 from qiskit.providers import JobStatus
 
 from ..core.messages import holding_warnings, warn
-from ..execution.executor import JobControl
+from ..execution.control import JobControl
 from ..execution.runner import JobWithStatus
 
 Result = TypeVar("Result")
+
+# How long a stopped run is given to hand in its data, and a submission under way to get its id.
+_GRACE_SECONDS, _SUBMISSION_SECONDS = 2.0, 60.0
+_UNFINISHED: dict["ShadowJob[Any]", None] = {}
 
 
 class JobQueue:
@@ -36,6 +43,7 @@ class ShadowJob(JobWithStatus, Generic[Result]):
         queue: Shared by all jobs of the primitive.
         overlap: Whether later jobs may start while this one waits for the backend.
         submit_now: Whether to return only once the first round is submitted.
+        resumable: Whether a checkpoint knows its jobs, so that Ctrl-C leaves them running.
     """
 
     def __init__(
@@ -45,9 +53,10 @@ class ShadowJob(JobWithStatus, Generic[Result]):
         *,
         overlap: bool,
         submit_now: bool,
+        resumable: bool,
     ) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._queue, self._overlap = queue, overlap
+        self._queue, self._overlap, self._resumable = queue, overlap, resumable
         self._control = JobControl(waiting=self._waiting)
         self._status = JobStatus.QUEUED
         self._submitted, self._finished = threading.Event(), threading.Event()
@@ -57,11 +66,12 @@ class ShadowJob(JobWithStatus, Generic[Result]):
         earlier, queue.latest = queue.latest, self._submitted if overlap else self._finished
         # Runtime keeps the open session in a context variable, which a new thread would not see.
         context = contextvars.copy_context()
+        _UNFINISHED[self] = None
         threading.Thread(
-            target=context.run, args=(self._run, work, earlier), name="shadows"
+            target=context.run, args=(self._run, work, earlier), name="shadows", daemon=True
         ).start()
         if submit_now:
-            self._submitted.wait()
+            self._wait(self._submitted, None)
 
     def _run(self, work: Callable[[JobControl], Result], earlier: threading.Event | None) -> None:
         if earlier is not None:
@@ -74,8 +84,42 @@ class ShadowJob(JobWithStatus, Generic[Result]):
             except BaseException as error:
                 self._error = error
         self._status = JobStatus.DONE if self._error is None else JobStatus.ERROR
+        del _UNFINISHED[self]
         self._finished.set()
         self._submitted.set()
+
+    def _wait(self, event: threading.Event, timeout: float | None) -> bool:
+        """Ctrl-C stops every job of this primitive, since the next would take this one's turn."""
+        try:
+            return event.wait(timeout)
+        except KeyboardInterrupt as interrupt:
+            self._interrupt(job for job in list(_UNFINISHED) if job._queue is self._queue)
+            self._control.attach_data(interrupt)
+            raise
+
+    @staticmethod
+    def _interrupt(jobs: Iterable["ShadowJob[Any]"]) -> None:
+        stopped = list(jobs)
+        for job in stopped:
+            job._control.keeps_jobs = job._resumable
+            job._control.cancelled.set()
+        for job in stopped:
+            if job._control.submitting.acquire(timeout=_SUBMISSION_SECONDS):
+                job._control.submitting.release()
+            job._control.cancel()
+        deadline = time.monotonic() + _GRACE_SECONDS
+        for job in stopped:
+            job._finished.wait(max(deadline - time.monotonic(), 0))
+
+    @staticmethod
+    def _end_with_process() -> None:
+        """A script's jobs finish before it exits, unless Ctrl-C is what ended it."""
+        try:
+            if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+                for job in list(_UNFINISHED):
+                    job._finished.wait(_GRACE_SECONDS if job.cancelled() else None)
+        finally:
+            ShadowJob._interrupt(job for job in list(_UNFINISHED) if not job.cancelled())
 
     @contextmanager
     def _waiting(self) -> Iterator[None]:
@@ -90,11 +134,16 @@ class ShadowJob(JobWithStatus, Generic[Result]):
             self._queue.lock.acquire()
 
     def result(self, timeout: float | None = None) -> Result:
-        """Wait for the result. The run's warnings are issued here, in the caller's thread."""
-        if not self.cancelled() and not self._finished.wait(timeout):
+        """Wait for the result. The run's warnings are issued here, in the caller's thread.
+
+        After Ctrl-C or ``cancel``, the error carries the data so far as ``ShadowJobError`` does.
+        """
+        if not self.cancelled() and not self._wait(self._finished, timeout):
             raise TimeoutError(f"The job is still running after {timeout} s. Call result again.")
         if self.cancelled():
-            raise CancelledError("The job was cancelled.")
+            self._finished.wait(_GRACE_SECONDS)
+            self._control.attach_data(error := CancelledError("The job was cancelled."))
+            raise error
         while self._warnings:
             warn(self._warnings.pop(0))
         if self._error is not None:
@@ -131,3 +180,6 @@ class ShadowJob(JobWithStatus, Generic[Result]):
             return False
         self._control.cancel()
         return True
+
+
+atexit.register(ShadowJob._end_with_process)

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from copy import copy
+from functools import partial
 from typing import Any
 
+import numpy as np
 from qiskit.primitives import BaseSamplerV2, DataBin, PrimitiveResult
 
 from ..budget.fixed import fixed_size
@@ -41,11 +43,12 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
     _auto_ensemble = LocalClifford()
 
     def run(
-        self, pubs: Iterable[Any], *, shots: int | None = None
+        self, pubs: Iterable[Any], *, shots: int | None = None, dry_run: bool = False
     ) -> ShadowJob[PrimitiveResult[ShadowSamplerPubResult]]:
         """Measure each pub: a circuit without final measurements, or ``(circuit, values, shots)``.
 
-        ``shots`` is settings times shots per setting, for one parameter set.
+        ``shots`` is settings times shots per setting, for one parameter set. With ``dry_run``,
+        IBM's service only checks the jobs, and every shadow is None.
         """
         options = self._snapshot()
         prepared = self._prepare(pubs, shots, options)
@@ -53,6 +56,9 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
         metadata = [copy(sweep.circuit.metadata) for sweep, _ in prepared]
 
         stores = self._stores
+        if dry_run:
+            blank = partial(_blank_results, [sweep for sweep, _ in prepared])
+            return self._launch_dry_run(blank, options, states, to_precision=False)
 
         def work(call: Call) -> PrimitiveResult[ShadowSamplerPubResult]:
             measured = iter(measure_states(call, states, stores, to_precision=False))
@@ -91,3 +97,14 @@ class RobustShadowSampler(ShadowPrimitive, BaseSamplerV2):
                 compiler.plan(states[0])  # refuses an ensemble that needs something to aim at
             prepared.append((sweep, states))
         return prepared
+
+
+def _blank_results(
+    sweeps: list[Sweep], metadata: dict[str, Any]
+) -> PrimitiveResult[ShadowSamplerPubResult]:
+    empty = [np.full(sweep.shape, None) for sweep in sweeps]
+    results = [
+        ShadowSamplerPubResult(DataBin(shadows=none, shape=none.shape), dict(metadata), none)
+        for none in empty
+    ]
+    return PrimitiveResult(results, metadata={"version": 2})

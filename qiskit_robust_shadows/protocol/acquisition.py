@@ -1,5 +1,6 @@
 """The data that one call gathers: of each state, and of the all-zeros state for a calibration."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,14 +13,14 @@ from ..budget.coverage import Coverage
 from ..budget.fixed import max_shots_per_setting
 from ..budget.status import CalibrationStatus, Round, RoundSize, StateStatus
 from ..budget.variance import VarianceModel, fit_variance, setting_scatter
-from ..circuits.experiment import ALL_ZEROS, Experiment, FixedState, Preparation
+from ..circuits.experiment import ALL_ZEROS, Experiment, FixedState, Preparation, template_size
 from ..circuits.template import Measurement
 from ..core.messages import UnresolvedAttenuationError
 from ..ensembles.base import Ensemble, Plan
 from ..ensembles.settings import Scheme, Settings
 from ..noise.absorption import Absorption
 from ..noise.insertions import Insertions
-from ..options import ShadowOptions
+from ..options import ShadowOptions, is_set
 from ..shadows.calibration import Calibration
 from ..shadows.data import ShadowData
 from ..shadows.estimates.expectation import Expectations, expectations
@@ -42,11 +43,11 @@ class Acquisition(ABC):
     ) -> tuple[Preparation, Settings, Insertions | None]: ...
 
     @abstractmethod
-    def receive(self, record: Record, arrived: float) -> None: ...
+    def receive(self, record: Record, ran_at: float) -> None: ...
 
     def start(
         self, size: RoundSize, rng: np.random.Generator
-    ) -> tuple[Experiment, Callable[[float], None]]:
+    ) -> tuple[Experiment, Callable[[], None]]:
         """Return an experiment, and a function that takes in whatever of it has arrived."""
         preparation, settings, insertions = self.draw(size, rng)
         scheme = self.measurement.scheme
@@ -54,7 +55,7 @@ class Acquisition(ABC):
         rows = rows.with_opposite_frames() if size.frames == 2 else rows
         experiment = Experiment(preparation, self.measurement, rows, size.shots_per_row)
 
-        def finish(arrived: float) -> None:
+        def finish() -> None:
             experiment.warn_if_replayed()
             bits = experiment.bits.reshape(size.num_settings, size.shots_per_setting, -1)
             bits = np.ascontiguousarray(bits[..., : settings.scheme.num_qubits])
@@ -64,7 +65,9 @@ class Acquisition(ABC):
             self.spent_settings += int(complete.sum())
             record = Record(settings, bits, insertions, self.absorption)
             if complete.any():
-                self.receive(record if complete.all() else record[complete.nonzero()[0]], arrived)
+                self.receive(
+                    record if complete.all() else record[complete.nonzero()[0]], experiment.ran_at
+                )
 
         return experiment, finish
 
@@ -79,7 +82,9 @@ class CalibrationAcquisition(Acquisition):
         can_grow: False if the user gave the calibration or its size.
         current: The calibration so far, perhaps from an earlier call.
         reused: That earlier calibration, if the device may have drifted from it.
-        fresh: All that this call has measured, checks included.
+        added: All that this call has measured, checks included, round by round.
+        max_age: How far in time it may lie from the data that it corrects.
+        may_queue: Whether hours can pass between rounds, so that each needs a part of it.
     """
 
     ensemble: Ensemble
@@ -89,11 +94,35 @@ class CalibrationAcquisition(Acquisition):
     can_grow: bool = True
     current: Calibration | None = None
     reused: Calibration | None = None
-    fresh: Calibration | None = None
+    added: list[Calibration] = field(default_factory=list)
+    max_age: float = math.inf
+    may_queue: bool = False
+
+    @property
+    def fresh(self) -> Calibration | None:
+        return _joined(self.added) if self.added else None
+
+    def for_data_at(self, ran_at: float) -> Calibration | None:
+        """The whole of it, or just the parts near in time where a queue has spread them out."""
+        if self.current is None:
+            return None
+        near = [part for part in self.added if abs(part.timestamp - ran_at) <= self.max_age]
+        whole = len(near) == len(self.added) and self.age_at(ran_at) <= self.max_age
+        if whole or not near:
+            return self.current
+        return self._parts.setdefault(tuple(map(id, near)), _joined(near))
+
+    def age_at(self, ran_at: float) -> float:
+        return abs(ran_at - self.current.timestamp) if self.current else 0.0
+
+    @cached_property
+    def _parts(self) -> dict[tuple[int, ...], Calibration]:
+        return {}
 
     def status(self) -> CalibrationStatus:
         size = (self.current.num_shots, self.current.num_settings) if self.current else (0, 0)
-        scheme, needs_check = self.measurement.scheme, self.reused is not None
+        needs_check = self.reused is not None or (self.may_queue and bool(self.added))
+        scheme = self.measurement.scheme
         return CalibrationStatus(scheme, self.can_grow, *size, self.spent_shots, needs_check)
 
     def matching(self, measurement: Measurement) -> Measurement:
@@ -116,22 +145,22 @@ class CalibrationAcquisition(Acquisition):
         scheme, self._is_check = self.measurement.scheme, size.is_check
         return ALL_ZEROS, self.ensemble.calibration_settings(scheme, size.num_settings, rng), None
 
-    def receive(self, record: Record, arrived: float) -> None:
-        added = Calibration((record,), self.measurement.qubits, arrived, None, self.backend_id())
-        self.fresh = _joined(self.fresh, added)
+    def receive(self, record: Record, ran_at: float) -> None:
+        added = Calibration((record,), self.measurement.qubits, ran_at, None, self.backend_id())
+        self.added.append(added)
         if not self._is_check:
-            before, self.current = self.current, _joined(self.current, added)
+            before = self.current
+            self.current = _joined([before, added]) if before else added
             self.on_growth(before, self.current, added)
 
     def start_afresh(self) -> None:
         """Give up the reused calibration. What this call has measured begins the new one."""
-        assert self.fresh is not None
-        self.current, self.reused = self.fresh, None
-        self.on_growth(None, self.fresh, self.fresh)
+        self.current, self.reused = _joined(self.added), None
+        self.on_growth(None, self.current, self.current)
 
 
-def _joined(earlier: Calibration | None, later: Calibration) -> Calibration:
-    return replace(earlier, records=earlier.records + later.records) if earlier else later
+def _joined(parts: Sequence[Calibration]) -> Calibration:
+    return replace(parts[0], records=tuple(record for part in parts for record in part.records))
 
 
 @dataclass(eq=False)
@@ -142,6 +171,7 @@ class StateAcquisition(Acquisition):
         learning_shots: What learning has taken of a ceiling that the user set.
         variance: What is known of the variance, from these data or from earlier calls.
         pilots: Data that steered the plan, and so are no part of the estimate.
+        ran_at: When each record and pilot ran.
         unresolved: The errors of the latest rounds, while an attenuation cannot be told from 0.
     """
 
@@ -152,6 +182,7 @@ class StateAcquisition(Acquisition):
     variance: VarianceModel | None = None
     records: list[Record] = field(default_factory=list)
     pilots: list[Record] = field(default_factory=list)
+    ran_at: dict[Record, float] = field(default_factory=dict)
     estimate: Expectations | None = None
     unresolved: list[UnresolvedAttenuationError] = field(default_factory=list)
 
@@ -181,7 +212,7 @@ class StateAcquisition(Acquisition):
         unhit = self.estimate.budget.unknown if self.estimate else 0
         return StateStatus(
             self.coverage,
-            max_shots_per_setting(state.ensemble, state.pec_method, options.setting_cost),
+            max_shots_per_setting(state.ensemble, state.pec_method, self._setting_cost(options)),
             calibration,
             self.variance,
             num_shots=sum(record.num_shots for record in self.records),
@@ -192,6 +223,14 @@ class StateAcquisition(Acquisition):
             has_gaps=bool((2 * unhit > state.precisions).any()),
             unresolved_rounds=len(self.unresolved),
         )
+
+    def _setting_cost(self, options: ShadowOptions) -> float:
+        """A twirled circuit's parameters fill jobs quickly, and each job has its overhead."""
+        layered, measurement = self.state.layered, self.measurement
+        if layered is None or measurement.scheme.blocks or is_set(options.setting_cost):
+            return options.setting_cost
+        row = template_size(layered.template, measurement)
+        return options.setting_cost + measurement.device.limits.overhead_in_shots(row)
 
     def pec_overhead(self) -> float:
         """The largest factor on the shots of what is asked, or of anything that could be."""
@@ -216,7 +255,8 @@ class StateAcquisition(Acquisition):
         twirled = preparation.twirl(count, self.state.measurement.qubits, rng, inserted)
         return twirled, settings, insertions
 
-    def receive(self, record: Record, arrived: float) -> None:
+    def receive(self, record: Record, ran_at: float) -> None:
+        self.ran_at[record] = ran_at
         self.records.append(record)
 
     def evaluate(self) -> None:
@@ -235,10 +275,9 @@ class StateAcquisition(Acquisition):
         self.variance = replace(variance, setting_scatter=scatter)
 
     def data(self, records: list[Record]) -> ShadowData:
-        calibration = self.calibration.current if self.calibration else None
-        return ShadowData(
-            tuple(records), (calibration,) * len(records), self.state.measurement.qubits
-        )
+        shared = self.calibration
+        calibrations = [shared.for_data_at(self.ran_at[r]) if shared else None for r in records]
+        return ShadowData(tuple(records), tuple(calibrations), self.state.measurement.qubits)
 
     def shadow(self, records: list[Record]) -> ClassicalShadow | None:
         return ClassicalShadow(self.data(records), self.state.register) if records else None

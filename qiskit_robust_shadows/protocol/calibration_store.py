@@ -1,6 +1,7 @@
 """Keeps automatic calibrations between runs, and notices when the device has drifted."""
 
 import logging
+import math
 from collections.abc import Sequence
 
 from ..circuits.template import Measurement
@@ -39,6 +40,11 @@ class CalibrationStore:
     def backend_id(self) -> str:
         return self._backend_ids.get(None, self._runner.backend_id)
 
+    def max_age(self, options: ShadowOptions) -> float:
+        """The time that may lie between data and their corrections. An age of 0 only bars reuse."""
+        steady = self._runner.device.is_simulator
+        return math.inf if steady else options.calibration_max_age or math.inf
+
     def fresh(self, ensemble: Ensemble, measurement: Measurement) -> CalibrationAcquisition:
         return CalibrationAcquisition(ensemble, measurement, self.add, self.backend_id)
 
@@ -70,6 +76,8 @@ class CalibrationStore:
             shared = self.fresh(members[0].ensemble, measurement)
             shared.can_grow, shared.current = not (given or options.calibration_settings), current
             shared.reused = None if given or self._runner.device.is_simulator else current
+            if not given:
+                shared.max_age, shared.may_queue = self.max_age(options), self._runner.is_remote
             assigned |= dict.fromkeys(members, shared)
         return [assigned.get(state) for state in states]
 
@@ -101,16 +109,16 @@ class CalibrationStore:
         self._kept, self.latest = [*others[-_KEPT + 1 :], after], after
 
 
-def renew_drifted(acquisitions: Sequence[StateAcquisition], options: ShadowOptions) -> bool:
+def renew_drifted(acquisitions: Sequence[StateAcquisition]) -> bool:
     """Give up each reused calibration that has failed its check or grown too old. Was there any?"""
     renewed = False
     for shared in dict.fromkeys(acquisition.calibration for acquisition in acquisitions):
-        if shared is None or shared.reused is None or shared.fresh is None:
+        if shared is None or shared.reused is None or (fresh := shared.fresh) is None:
             continue
         served = [a for a in acquisitions if a.calibration is shared]
         # A queue can put hours between the call and its data.
-        too_old = shared.fresh.timestamp - shared.reused.timestamp > options.calibration_max_age
-        if too_old or fails_check(shared.reused, shared.fresh, served):
+        too_old = shared.age_at(shared.added[-1].timestamp) > shared.max_age
+        if too_old or fails_check(shared.reused, fresh, served):
             logger.info("Calibrating qubits %s again", list(shared.reused.qubits))
             shared.start_afresh()
             renewed = True

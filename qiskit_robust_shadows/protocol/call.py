@@ -12,7 +12,8 @@ from ..budget.status import RoundSize
 from ..circuits.experiment import Experiment
 from ..core.messages import ShadowJobError, warn
 from ..execution.checkpoint import Checkpoint
-from ..execution.executor import Executor, JobControl
+from ..execution.control import JobControl
+from ..execution.executor import Executor
 from ..execution.progress import Progress
 from ..execution.runner import Runner
 from ..options import ShadowOptions
@@ -33,6 +34,7 @@ class Call:
     acquisitions: list[StateAcquisition] = field(default_factory=list)
     calibrations: list[CalibrationAcquisition] = field(default_factory=list)
     learning_shots: int = 0
+    learned_at: float | None = None
 
     def measure(self, sizes: Mapping[Acquisition, RoundSize]) -> None:
         """Run one round. If a job fails, what the others measured is still handed over."""
@@ -41,13 +43,23 @@ class Call:
             self.executor.run([experiment for experiment, _ in started], self.rng)
         finally:
             for _, finish in started:
-                finish(self.executor.arrived)
+                finish()
 
     def learn(self, experiments: Sequence[Experiment]) -> float:
-        """Run noise-learning experiments, and return when their outcomes arrived."""
+        """Run noise-learning experiments, and return when they ran."""
         self.executor.run(experiments, self.rng)
         self.learning_shots += sum(len(e.settings) * e.shots for e in experiments)
-        return self.executor.arrived
+        return min(experiment.ran_at for experiment in experiments)
+
+    def measured(self) -> dict[str, Any]:
+        """All data so far, for an error to carry."""
+        shadows = [a.shadow(a.records or a.pilots) for a in self.acquisitions]
+        used = self.calibrations + [a.calibration for a in self.acquisitions]
+        return {
+            "shadows": [shadow for shadow in shadows if shadow is not None],
+            "calibrations": [c.current for c in dict.fromkeys(used) if c and c.current],
+            "outcomes": self.executor.outcomes,
+        }
 
     def metadata(self, own: Sequence[StateAcquisition], compiler: Compiler) -> dict[str, Any]:
         """What a pub with these states cost. Shots are those of its costliest parameter set."""
@@ -91,8 +103,10 @@ def open_call(
             runner, control, progress, options.max_job_shots, repeatable, checkpoint, salt
         )
         call = Call(options, np.random.default_rng(seed), now, executor)
+        control.measured = call.measured
         try:
             yield call
+            control.measured = dict  # the result holds all that is needed
             if (
                 not runner.is_snapshot
                 and runner.device.is_simulator
@@ -104,12 +118,5 @@ def open_call(
                 )
         except (ShadowJobError, ValueError) as error:
             if control.job_ids or isinstance(error, ShadowJobError):
-                shadows = [a.shadow(a.records or a.pilots) for a in call.acquisitions]
-                used = call.calibrations + [a.calibration for a in call.acquisitions]
-                vars(error).update(
-                    job_ids=list(control.job_ids),
-                    shadows=[shadow for shadow in shadows if shadow is not None],
-                    calibrations=[c.current for c in dict.fromkeys(used) if c and c.current],
-                    outcomes=executor.outcomes,
-                )
+                control.attach_data(error)
             raise

@@ -8,13 +8,16 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 
 from ..circuits.compiling import Compiled, Origin, compile_circuit, logical_qubits
+from ..circuits.delays import aligned
 from ..circuits.experiment import FixedState
+from ..circuits.faults import named
 from ..circuits.fingerprint import fingerprint
 from ..circuits.gate_loss import expected_gate_loss
 from ..circuits.template import Measurement
 from ..circuits.twirling import LayeredCircuit, twirled_template
 from ..core.arrays import Array
 from ..core.caching import BoundedCache, digest
+from ..core.messages import warn
 from ..core.observables import PauliSums, read_observables
 from ..core.opening import opened
 from ..ensembles.base import Ensemble, Plan
@@ -149,13 +152,16 @@ class Compiler:
         measurement = self.measurement(ensemble, [compiled.places[qubit] for qubit in qubits])
         if isinstance(options.calibration, Calibration):
             options.calibration.check_serves(measurement.scheme, measurement.qubits)
+        self._check_faults(compiled, measurement.qubits, options)
         preparation: FixedState | LayeredCircuit
         layering = self.layering(compiled) if options.pec is not False else Layering((), ())
         if options.pec is not False and layering.layers:
             known = self._learned() if options.pec is True else set(layering.layers)
             near = self._layerings.get(
                 (compiled, measurement.qubits, frozenset(known.intersection(layering.layers))),
-                lambda: layering.within_reach(measurement.qubits, known, self.device.is_dead),
+                lambda: layering.within_reach(
+                    measurement.qubits, known, self.device.faults.is_dead
+                ),
             )
             # A given model names whole layers, whatever is in them.
             given = isinstance(options.pec, LayerNoise) and not set(near.layers) <= set(
@@ -168,9 +174,41 @@ class Compiler:
                 _check_has_layers(options.pec, preparation.layers)
         else:
             key = digest(compiled.device_key, values)
-            preparation = FixedState(key, lambda: self._runner.ready(compiled.bind(values)))
+            preparation = FixedState(key, lambda: self._ready(compiled, values))
         register = _register(compiled, qubits)
         return State(*bound, preparation, ensemble, measurement, register, sums, wanted)
+
+    def _ready(self, compiled: Compiled, values: Array) -> QuantumCircuit:
+        circuit = compiled.bind(values)
+        return self._runner.ready(aligned(circuit, self.device.target) if len(values) else circuit)
+
+    def _check_faults(self, compiled: Compiled, measured: Qubits, options: ShadowOptions) -> None:
+        """Name what the device reports dead, and refuse if its noise would have to be learned."""
+        faults, cure = self.device.faults, "Lay it out on other qubits, or give it untranspiled."
+        if options.pec is not False and not self.device.keeps_barriers:
+            warn(
+                "This provider's compiler may merge gates across barriers. That undoes the twirls "
+                "and repeats that PEC rests on, and its result would be biased. Set pec=False."
+            )
+        dead = list(dict.fromkeys([*compiled.dead, *faults.on(measured)]))
+        if not dead:
+            return
+        if options.pec is True:
+            gates, cone = self.layering(compiled).light_cone(measured)
+            reaching = {(name, frozenset(pair)) for layer in gates for name, pair in layer}
+            if needed := [
+                (name, own)
+                for name, own in dead
+                if (name, frozenset(own)) in reaching or (len(own) == 1 and own[0] in cone)
+            ]:
+                raise ValueError(
+                    f"The device reports {named(needed)} dead, and PEC cannot learn such noise. "
+                    f"The circuit needs them. {cure}"
+                )
+        warn(
+            f"The device reports {named(dead)} dead, and the circuit uses them. "
+            f"Whatever depends on them will be noise. {cure}"
+        )
 
     def _layered(self, bound: Bound, layering: Layering, measured: Qubits) -> LayeredCircuit:
         (compiled, values), width = bound, bound[0].circuit.num_qubits

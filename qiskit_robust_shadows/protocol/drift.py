@@ -75,3 +75,27 @@ def fails_check(old: Calibration, new: Calibration, served: Sequence[StateAcquis
             slopes = scale_columns(state.measured.coefficients[:_OBSERVABLES_CHECKED], values)
             tests.append((state.measurement.qubits, state.measured.letters != 0, slopes))
     return any(_moved(old, new, *test, _FALSE_FAILURES / len(tests)).any() for test in tests)
+
+
+def warn_if_aged(
+    acquisitions: Sequence[StateAcquisition], learned_at: float | None, max_age: float
+) -> None:
+    """Name the corrections that a queue has put too far in time from their data."""
+    ages = {"calibration": 0.0, "learned gate noise": 0.0}
+    for acquisition in acquisitions:
+        shared, times = (
+            acquisition.calibration,
+            [acquisition.ran_at[r] for r in acquisition.records],
+        )
+        for ran_at in times:
+            if shared and shared.max_age < np.inf and (used := shared.for_data_at(ran_at)):
+                ages["calibration"] = max(ages["calibration"], abs(ran_at - used.timestamp))
+            if learned_at is not None and acquisition.state.layered:
+                ages["learned gate noise"] = max(ages["learned gate noise"], ran_at - learned_at)
+    for what, age in ages.items():
+        if age > max_age:
+            warn(
+                f"The {what} ran {age / 60:,.0f} minutes apart from the data, which is past "
+                "calibration_max_age. Any drift in between biases the result, and is not in its "
+                "std. A Session keeps the jobs of a run together."
+            )

@@ -199,11 +199,11 @@ class Learner:
     def experiments(self, twirls: Twirls, rng: np.random.Generator) -> list[Experiment]:
         return [self._builder.experiment(c, count, self.shots, rng) for c, count in twirls.items()]
 
-    def receive(self, twirls: Twirls, experiments: Sequence[Experiment], arrived: float) -> None:
+    def receive(self, twirls: Twirls, experiments: Sequence[Experiment], ran_at: float) -> None:
         for circuit, experiment in zip(twirls, experiments, strict=True):
             earlier = [self._flips[circuit]] if circuit in self._flips else []
             self._flips[circuit] = np.concatenate([*earlier, flips_of(experiment)])
-        self.timestamp = min(self.timestamp, arrived)
+        self.timestamp = min(self.timestamp, ran_at)
         self._check_signals(twirls)
         priors = {model: self.guess(layer) for layer, model in self.models.items()}
         self._fit = fit_rates(priors, self.prior_std, self._flips)

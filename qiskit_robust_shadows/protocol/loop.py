@@ -13,6 +13,7 @@ from ..options import ShadowOptions, is_set
 from .acquisition import StateAcquisition, size_round
 from .calibration_store import renew_drifted
 from .call import Call
+from .drift import warn_if_aged
 from .state import State
 from .stores import Stores
 
@@ -33,13 +34,19 @@ def measure_states(
     for acquisition in acquisitions:
         acquisition.learning_shots = call.learning_shots * is_set(options.max_shots)
         _check_overhead(acquisition, options)
-    if not to_precision:
+    if to_precision:
+        _reach_precisions(call, stores)
+    else:
         rule = partial(fixed_round, options=options)
         call.measure(size_round(acquisitions, options, rule))
-        if renew_drifted(acquisitions, options):
+        if renew_drifted(acquisitions):
             call.measure(size_round(acquisitions, options, rule))
-        return acquisitions
+    warn_if_aged(acquisitions, call.learned_at, stores.calibrations.max_age(options))
+    return acquisitions
 
+
+def _reach_precisions(call: Call, stores: Stores) -> None:
+    acquisitions, options = call.acquisitions, call.options
     histories = stores.histories(acquisitions)
     for history, members in histories.items():
         history.aim(members)
@@ -49,7 +56,7 @@ def measure_states(
         if not sizes:
             break
         call.measure(sizes)
-        renew_drifted(acquisitions, options)
+        renew_drifted(acquisitions)
         for acquisition in acquisitions:
             if acquisition in sizes or acquisition.calibration in sizes:
                 acquisition.evaluate()
@@ -60,7 +67,6 @@ def measure_states(
         _report_miss(acquisition, options)
     for history, members in histories.items():
         history.record(members)
-    return acquisitions
 
 
 def _check_overhead(acquisition: StateAcquisition, options: ShadowOptions) -> None:

@@ -81,7 +81,7 @@ class NoiseStore:
         """A learner for these circuits' layers, and those that it has yet to measure."""
         uses = layer_uses(circuits)
         chosen = is_set(options.pec_shots) or is_set(options.pec_twirls)
-        shots = int(options.pec_shots) if chosen else budget.SHOTS_PER_TWIRL
+        shots = int(options.pec_shots) if chosen else budget.shots_per_twirl(options.setting_cost)
         depths = (
             options.pec_depths if is_set(options.pec_depths) or is_set(options.pec_twirls) else None
         )
@@ -127,6 +127,7 @@ class NoiseStore:
             self.learn(
                 call, learner, fresh, lambda: need_of(states, learner, options, cost, to_precision)
             )
+        call.learned_at = learner.timestamp
         return learner.noise()
 
     def learn(
@@ -290,8 +291,10 @@ def learning_rounds(
     find_need: Callable[[], Need],
     options: ShadowOptions,
     to_precision: bool,
+    *,
+    bound: bool,
 ) -> list[Twirls]:
-    """What learning will run, for a forecast. Under a precision, the most that it may."""
+    """What learning will run, for a forecast. With ``bound``, the most that it may."""
     with holding_warnings():
         rounds = [first_round(learner, fresh, options)] if fresh else []
     if is_set(options.pec_twirls) or not (fresh or to_precision):
@@ -300,10 +303,12 @@ def learning_rounds(
     if need.fixed_shots is None:
         _, design = learner.design(need.uses, need.slopes)
         trial = budget.OPEN_ENDED_SHOTS
-        cost = _BOUND_SAFETY * trial * design.variance(design.best(trial))
+        safety = _BOUND_SAFETY if bound else 1
+        cost = safety * trial * design.variance(design.best(trial))
         wanted = budget.learning_shots(cost, need.other_cost, np.inf)
         models = {learner.models[layer]: count for layer, count in need.uses.items()}
-        linear = _BOUND_SAFETY * budget.shots_to_stay_linear(learner.decays(), models) * bool(fresh)
+        linear = safety * budget.shots_to_stay_linear(learner.decays(), models) * bool(fresh)
+        wanted *= bound or bool(fresh)  # what is known mostly serves
         need = replace(
             need, slopes={}, even_shots=need.even_shots * bool(fresh) + max(wanted, linear)
         )

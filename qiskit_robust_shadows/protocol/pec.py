@@ -153,6 +153,7 @@ def _absorbed(
             for w in spare
             if state.ensemble.entangling is False
             and compiler.device.can_measure(wires[w])
+            and wires[w] not in compiler.device.faults.qubits
             and (given is None or wires[w] in given.qubits)
         ]
         columns = (*own, *sorted(needed + spare))

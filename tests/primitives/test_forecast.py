@@ -48,11 +48,13 @@ def test_the_bound_under_a_precision_holds(options, precision):
     assert forecast.is_upper_bound
     assert recorder.shots <= forecast.shots
     assert len(recorder.jobs) <= forecast.jobs
+    assert 0.5 < forecast.expected_shots / recorder.shots < 2
 
 
 def test_seconds_follow_the_targets_durations():
     backend = FakeManilaV2()
     sampler = RobustShadowSampler(backend, {"calibration": False})
-    per_shot = sampler.forecast([ghz(2)], shots=1000).seconds / 1000 - backend.default_rep_delay
-    assert per_shot == pytest.approx(backend.target["measure"][0,].duration, rel=0.1)
+    shot_seconds = sampler.forecast([ghz(2)], shots=1000).seconds - 2  # the overhead of one job
+    slow = sum(backend.target[name][0,].duration for name in ("measure", "reset"))
+    assert shot_seconds / 1000 - backend.default_rep_delay == pytest.approx(slow, rel=0.1)
     assert RobustShadowSampler().forecast([ghz(2)]).seconds is None
