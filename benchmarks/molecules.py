@@ -12,10 +12,15 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparsePauliOp
 from scipy.sparse.linalg import eigsh
 
+from qiskit_robust_shadows.core.arrays import row_places
+
 GEOMETRIES = {
     "h2_4q": ("H 0 0 0; H 0 0 0.735", "sto3g"),
     "h2_8q": ("H 0 0 0; H 0 0 0.75", "631g"),
     "h4_8q": ("H 0 0 0; H 0 0 1; H 0 0 2; H 0 0 3", "sto3g"),
+    "h4_stretched": ("H 0 0 0; H 0 0 2.5; H 0 0 5; H 0 0 7.5", "sto3g"),
+    "h2o_26q": ("O 0 0 0.137; H 0 0.769 -0.546; H 0 -0.769 -0.546", "631g"),
+    "h14_28q": ("; ".join(f"H 0 0 {z}" for z in range(14)), "sto3g"),
     "lih_12q": ("Li 0 0 0; H 0 0 1.548", "sto3g"),
     "beh2_14q": ("H 0 0 -1.3; Be 0 0 0; H 0 0 1.3", "sto3g"),
     "h2o_14q": ("O 0 0 0.137; H 0 0.769 -0.546; H 0 -0.769 -0.546", "sto3g"),
@@ -109,25 +114,33 @@ def ground_state(hamiltonian):
 
 
 class ExactVariance:
-    """The variance of the hit-counting estimate, from the state's true covariances."""
+    """The variance of the estimate, from the state's true covariances."""
 
     def __init__(self, hamiltonian, amplitudes):
         paulis = hamiltonian.paulis
         self.axes = np.select([paulis.x & paulis.z, paulis.x, paulis.z], [1, 0, 2], -1)
+        self.letters = paulis.x + 2 * paulis.z.astype(np.uint8)
         self.weights = hamiltonian.coeffs.real
         images = np.array([(pauli.to_matrix(sparse=True) @ amplitudes).real for pauli in paulis])
         means = images @ amplitudes
         self.covariance = images @ images.T - np.outer(means, means)
 
     def of_shadow(self, shadow):
-        records = shadow._data.records
+        """For the bases that it measured, and the weights that its estimate gives them."""
+        records = shadow.data.records
         axes = np.concatenate([record.settings.gates >> 3 for record in records])
-        shots = np.concatenate(
-            [np.full(len(record), record.shots_per_setting) for record in records]
-        )
-        hit = np.array([((self.axes == row) | (self.axes < 0)).all(axis=1) for row in axes], float)
-        shares = self.weights / (shots @ hit)
-        return shares @ ((hit.T * shots) @ hit * self.covariance) @ shares
+        shots = np.concatenate([np.full(len(r), r.shots_per_setting) for r in records])
+        hit = np.array([((self.axes == row) | (self.axes < 0)).all(axis=1) for row in axes])
+        hit, basis = np.unique(hit, axis=0, return_inverse=True)
+        shots = np.bincount(basis, shots)
+        weights = hit * self.weights / np.maximum(shots @ hit, 1)
+        if (guess := records[0].guess) is not None:
+            columns = row_places(guess.terms, self.letters[:, list(shadow.qubits)])
+            bases = [np.flatnonzero(row) for row in hit[:, columns]]
+            found = guess.weights(bases, shots, self.weights[columns])
+            for row, members, own in zip(weights, bases, found, strict=True):
+                row[columns[members]] = own
+        return shots @ (weights @ self.covariance * weights).sum(axis=1)
 
     def of_equal_groups(self, hamiltonian):
         """Variance times shots when qubit-wise groups get equal shots, as in Qiskit's estimators."""

@@ -52,6 +52,10 @@ class VarianceModel:
         shots = np.maximum(calibration_shots, 1)[:, None]
         return self.noise + np.maximum(self.calibration / shots, self.calibration_floor / shots**2)
 
+    def scaled(self, gain: float) -> "VarianceModel":
+        """With a factor on the state's part."""
+        return replace(self, state=self.state * gain)
+
     def inflation(self, shots_per_setting: float) -> float:
         """By how much A grows at another K."""
         scatter = self.setting_scatter
@@ -77,6 +81,7 @@ def fit_variance(
     scale = precisions**-2.0
     shots = sum(record.num_shots for record in means.records)
     unhit = coverage.importance @ ((means.hits == 0) * means.overheads / rates)
+    neglected = coverage.importance.sqrt() @ ((means.hits == 0) & (rates == 1))
     # Floors and allowances fall as 1/N². A stands for them as they will be at the N needed.
     seen = np.maximum(budget.scatter("state"), 0) * scale * shots + unhit * (scale > 0)
     floor, allowance = (
@@ -95,7 +100,7 @@ def fit_variance(
         * scale
         * calibration_shots,
         budget.floor("calibration") * scale * calibration_shots**2,
-        (budget.variance("noise") + budget.truncation) * scale,
+        (budget.variance("noise") + budget.truncation) * scale + neglected**2 * (scale > 0),
         max(min(settings / _SETTINGS_PER_DEGREE, flips), _LEAST_DEGREES),
         shots_per_setting=means.records[-1].shots_per_setting,
     )

@@ -21,7 +21,7 @@ Loaded = TypeVar("Loaded")
 
 FORMAT = "qiskit-robust-shadows"
 VERSION = 2
-_KEYS_OF_VERSION_2 = ("absorption", "fit")
+_KEYS_OF_VERSION_2 = ("absorption", "fit", "guess")
 MAX_BYTES = 2**31
 _MAX_HEADER_BYTES = 2**26
 _DAMAGE = (

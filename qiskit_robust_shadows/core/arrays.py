@@ -48,6 +48,14 @@ def unique_rows(matrix: Array) -> tuple[Array, Array]:
     return matrix[first], inverse
 
 
+def row_places(rows: Array, among: Array) -> Array:
+    """Where each row stands among some distinct ones, or -1."""
+    distinct, which = unique_rows(np.vstack([among, rows]))
+    place = np.full(len(distinct), -1)
+    place[which[: len(among)]] = np.arange(len(among))
+    return place[which[len(among) :]]
+
+
 def batches(total: int, size: int) -> Iterator[slice]:
     """Cut ``range(total)`` into slices of at most ``size``, and at least one, items."""
     size = max(1, size)
@@ -70,3 +78,11 @@ def divide(top: Array, bottom: Array) -> Array:
     """Divide, with 0 wherever ``bottom`` is not positive."""
     result = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
     return np.divide(top, bottom, out=result, where=bottom > 0)
+
+
+def set_bits(words: Array) -> tuple[Array, Array]:
+    """Return the row and the position of every set bit."""
+    row, word = np.nonzero(words)
+    size = 8 * words.itemsize
+    which, bit = np.divmod(np.flatnonzero(unpack_words(words[row, word], len(row) * size)), size)
+    return row[which], word[which] * size + bit

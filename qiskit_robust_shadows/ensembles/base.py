@@ -50,7 +50,10 @@ class Ensemble(ABC):
 
     @abstractmethod
     def plan(self, scheme: Scheme, terms: Array, weights: Array) -> Plan:
-        """Plan for terms, given as letters, whose variances count with these weights."""
+        """Plan for terms, given as letters, whose variances count with these weights.
+
+        A term of weight 0 is too small to need a setting.
+        """
 
     def calibration_settings(
         self, scheme: Scheme, count: int, rng: np.random.Generator

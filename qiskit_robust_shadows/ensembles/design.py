@@ -1,12 +1,14 @@
 """Chooses X/Y/Z bases that minimise ``sum(weight / hits)`` over Pauli terms."""
 
 import threading
+from collections import Counter
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Array
+from ..core.heartbeat import beat
 
 # Past this many times the cover, the counts are fine enough and the sequence only repeats.
 _PERIOD_IN_COVERS = 64
@@ -58,11 +60,25 @@ class Design:
     @cached_property
     def hit_rates(self) -> Array:
         """The share of bases that hit each term, over a prefix of typical length."""
+        hit = np.concatenate([self._pool_hits[index] for index in self._typical])
+        return np.bincount(hit, minlength=len(self._terms)) / len(self._typical)
+
+    @cached_property
+    def pool(self) -> Array:
+        """The distinct bases of that prefix."""
+        return np.array([self._pool[index] for index in dict.fromkeys(self._typical)])
+
+    @property
+    def shares(self) -> Array:
+        """The share of each of those."""
+        return np.array(list(Counter(self._typical).values())) / len(self._typical)
+
+    @cached_property
+    def _typical(self) -> list[int]:
         length = min(self._period, max(4 * self.cover, 256))
         with self._lock:
             self._grow(length)
-        hit = np.concatenate([self._pool_hits[index] for index in self._sequence[:length]])
-        return np.bincount(hit, minlength=len(self._terms)) / length
+        return self._sequence[:length]
 
     def _gains(self) -> Array:
         hits = np.maximum(self._hits, 0.5)
@@ -89,6 +105,7 @@ class Design:
 
     def _invent(self, gains: Array) -> int:
         """Build a basis from the terms of highest gain, polish it, and return its pool index."""
+        beat("choosing settings")
         self._invented += 1
         basis = np.zeros(self._terms.shape[1], np.uint8)
         waiting = np.arange(len(gains))

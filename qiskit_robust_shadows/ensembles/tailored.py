@@ -10,12 +10,18 @@ from ..core.caching import BoundedCache, digest
 from ..core.cliffords import AXIS_OF_LETTER, with_random_frames
 from ..core.observables import read_observables
 from .base import Ensemble, Plan
+from .bulk import bulk_design
 from .design import Design
 from .local_clifford import LocalClifford
+from .pool import SharedDesign
 from .settings import Scheme, Settings
 
 # Shared by all primitives, since scripts often make a new one for each run.
-_DESIGNS: BoundedCache[Design] = BoundedCache(8)
+_DESIGNS: BoundedCache[Design | SharedDesign] = BoundedCache(8)
+#: A design for this many terms takes about a minute and 2 GB.
+MAX_TERMS = 500_000
+# Up to here the greedy design, whose time grows with the square, takes a second or two.
+_MOST_GREEDY = 3500
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +54,40 @@ class Tailored(Ensemble):
                 "Tailored has nothing to aim at. Give it observables other than the identity, "
                 "as in Tailored(hamiltonian), or use LocalClifford()."
             )
-        design = _DESIGNS.get(digest(terms, weights), lambda: Design(terms, weights))
-        return _TailoredPlan(scheme, design)
+        check_size(len(terms))
+        needed = weights > 0 if weights.any() else np.ones(len(terms), bool)
+        build = Design if needed.sum() <= _MOST_GREEDY else bulk_design
+        terms, weights = terms[needed], weights[needed]
+        design = _DESIGNS.get(digest(terms, weights), lambda: build(terms, weights))
+        return TailoredPlan(scheme, design, needed)
 
 
-class _TailoredPlan(Plan):
-    def __init__(self, scheme: Scheme, design: Design) -> None:
-        self._scheme, self._design = scheme, design
+def check_size(num_terms: int) -> None:
+    if num_terms > MAX_TERMS:
+        raise ValueError(
+            f"Settings can be aimed at {MAX_TERMS:,} Pauli terms at most, not {num_terms:,}. Drop "
+            "the smallest with SparsePauliOp.chop, or estimate the sum in parts, one call for each."
+        )
+
+
+class TailoredPlan(Plan):
+    """Follows a design for the ``needed`` terms. The others count as hit, and call for no shots."""
+
+    def __init__(self, scheme: Scheme, design: Design | SharedDesign, needed: Array) -> None:
+        self.scheme, self.design, self.needed = scheme, design, needed
         self.adaptive = design.cover > 1
 
     def draw(self, start: int, count: int, rng: np.random.Generator) -> Settings:
-        letters = self._design.bases(start, count)
+        letters = self.design.bases(start, count)
         # A qubit that no term needs is measured at random, which serves later questions.
         spare = rng.integers(3, size=letters.shape, dtype=np.uint8)
         axes = np.where(letters == 0, spare, AXIS_OF_LETTER[letters])
-        return Settings(self._scheme, with_random_frames(axes, rng), uniform=False)
+        return Settings(self.scheme, with_random_frames(axes, rng), uniform=False)
 
     def hit_rates(self) -> Array:
-        return self._design.hit_rates
+        rates = np.ones(len(self.needed))
+        rates[self.needed] = self.design.hit_rates
+        return rates
 
     def settings_to_cover(self, sizes: Array, tolerance: float) -> int:
-        return self._design.cover
+        return self.design.cover

@@ -58,12 +58,14 @@ class Executor:
     salt: str = ""
     outcomes: dict[str, list[Array]] = field(default_factory=dict)
 
-    def run(self, experiments: Sequence[Experiment], rng: np.random.Generator) -> None:
-        """Submit all jobs, then fill in each experiment's outcomes as they arrive."""
+    def run(
+        self, experiments: Sequence[Experiment], rng: np.random.Generator, share: float = 1
+    ) -> None:
+        """Submit all jobs, then fill in the outcomes. That fills ``share`` of the bar's rest."""
         sizes = [experiment.size for experiment in experiments]
         jobs = pack(sizes, self.runner.limits(self.max_job_shots))
         seeds = rng.integers(2**48, size=len(jobs)).tolist()
-        self.progress.total += sum(size.rows * size.shots for size in sizes)
+        self.progress.add_round(sum(size.rows * size.shots for size in sizes), share)
         started: list[_Started] = []
         try:
             failures = self._start_all([JobContents(j, experiments) for j in jobs], seeds, started)

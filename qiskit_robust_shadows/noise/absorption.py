@@ -17,6 +17,7 @@ from ..core.archive import require
 from ..core.arrays import Array
 from ..core.caching import BoundedCache, digest
 from ..core.cliffords import transfer_matrices
+from ..core.heartbeat import beat
 from ..core.observables import PauliSums
 from .generators import Generators
 from .insertions import decode_layers, encode_layers
@@ -116,6 +117,7 @@ class _Passes:
         circuit, terms, tape = self._circuit, self._start, []
         exposure = np.append(0, np.cumsum([_worst_rate(noise) for noise in circuit.noise]))
         for step in range(len(circuit.layers), 0, -1):
+            beat("absorbing the gate noise")
             # What is dropped matters only as far as the noise before it would have changed it.
             cost = min(_TYPICAL_WEIGHT * exposure[step], 1.0) ** 2
             transfers = self._transfers[step].swapaxes(1, 2)
@@ -162,6 +164,7 @@ class _Passes:
         for step, (layer, noise, ideal) in enumerate(
             zip(circuit.layers, circuit.noise, self._ideal, strict=True)
         ):
+            beat("absorbing the gate noise")
             change, table = change.through_layer(layer)[0], self._tables[noise]
             change.weights *= np.exp(np.minimum(table.log_damping(change.letters), _LARGEST_LOG))
             gain = np.expm1(np.minimum(table.log_damping(ideal.letters), _LARGEST_LOG))

@@ -26,6 +26,7 @@ from ..shadows.data import ShadowData
 from ..shadows.estimates.expectation import Expectations, expectations
 from ..shadows.record import Record
 from ..shadows.shadow import ClassicalShadow
+from ..shadows.statistics.covariance import CovarianceGuess
 from .state import State
 
 
@@ -34,6 +35,7 @@ class Acquisition(ABC):
 
     measurement: Measurement
     absorption: Absorption | None = None
+    guess: CovarianceGuess | None = None
     spent_shots = 0
     spent_settings = 0
 
@@ -63,7 +65,7 @@ class Acquisition(ABC):
             complete = (experiment.received == experiment.shots).reshape(len(bits), -1).all(axis=1)
             self.spent_shots += int(experiment.received.sum())
             self.spent_settings += int(complete.sum())
-            record = Record(settings, bits, insertions, self.absorption)
+            record = Record(settings, bits, insertions, self.absorption, self.guess)
             if complete.any():
                 self.receive(
                     record if complete.all() else record[complete.nonzero()[0]], experiment.ran_at
@@ -190,16 +192,33 @@ class StateAcquisition(Acquisition):
         self.measurement, self.absorption = self.state.measurement, self.state.absorption
         if self.calibration is not None:
             self.measurement = self.calibration.matching(self.measurement)
+        self.first_plan = self.plan
         self.aim(self.plan, self.variance)
 
-    def aim(self, plan: Plan, variance: VarianceModel | None) -> None:
-        """Follow a plan from its start. Any data so far are set aside as the pilot."""
+    def aim(
+        self,
+        plan: Plan,
+        variance: VarianceModel | None,
+        guess: CovarianceGuess | None = None,
+        gain: float = 1.0,
+    ) -> None:
+        """Follow a plan from its start. Any data so far are set aside as the pilot.
+
+        ``gain`` is the factor that weighing by ``guess`` should put on the ``variance``.
+        """
+        variance, self.guess, self.gain = variance and variance.scaled(gain), guess, gain
         terms, noisy = self.state.measured.letters, self.state.noisy
         overheads = noisy.overheads(terms) if noisy else np.ones(len(terms))
         flipping = 1 - 1 / noisy.overheads(terms, scattering=True).max(initial=1) if noisy else 0
         self.coverage = Coverage(plan, self.state.importance, overheads, flipping)
         self.plan, self.variance, self.estimate, self._position = plan, variance, None, 0
         self.pilots, self.records = self.records, []
+
+    def drop_guess(self) -> None:
+        """Go on with plain weights, for the data so far too."""
+        plain = [replace(record, guess=None) for record in self.records]
+        self.ran_at |= dict(zip(plain, map(self.ran_at.__getitem__, self.records), strict=True))
+        self.records, self.guess, self.gain = plain, None, 1.0
 
     @property
     def is_done(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..budget.status import RoundSize
 from ..circuits.experiment import Experiment
+from ..core.heartbeat import listening
 from ..core.messages import ShadowJobError, warn
 from ..execution.checkpoint import Checkpoint
 from ..execution.control import JobControl
@@ -21,6 +22,10 @@ from .acquisition import Acquisition, CalibrationAcquisition, StateAcquisition
 from .compiler import Compiler
 from .resuming import CallId, Resumed, resumed
 from .state import State
+
+#: The shares of what is left of the progress bar that a pilot or a round of learning fills, and a
+#: round that a top-up may follow.
+EARLY_SHARE, MAIN_SHARE = 0.1, 0.9
 
 
 @dataclass
@@ -36,18 +41,18 @@ class Call:
     learning_shots: int = 0
     learned_at: float | None = None
 
-    def measure(self, sizes: Mapping[Acquisition, RoundSize]) -> None:
+    def measure(self, sizes: Mapping[Acquisition, RoundSize], share: float = 1) -> None:
         """Run one round. If a job fails, what the others measured is still handed over."""
         started = [acquisition.start(size, self.rng) for acquisition, size in sizes.items()]
         try:
-            self.executor.run([experiment for experiment, _ in started], self.rng)
+            self.executor.run([experiment for experiment, _ in started], self.rng, share)
         finally:
             for _, finish in started:
                 finish()
 
     def learn(self, experiments: Sequence[Experiment]) -> float:
         """Run noise-learning experiments, and return when they ran."""
-        self.executor.run(experiments, self.rng)
+        self.executor.run(experiments, self.rng, EARLY_SHARE)
         self.learning_shots += sum(len(e.settings) * e.shots for e in experiments)
         return min(experiment.ran_at for experiment in experiments)
 
@@ -99,6 +104,12 @@ def open_call(
             seed, now, salt = stack.enter_context(resumed(checkpoint, runner, call_id, states, now))
         progress = Progress(options.progress)
         stack.callback(progress.close)
+
+        def on_beat(activity: str) -> None:
+            control.check()
+            progress.show(activity)
+
+        stack.enter_context(listening(on_beat))
         executor = Executor(
             runner, control, progress, options.max_job_shots, repeatable, checkpoint, salt
         )
@@ -106,6 +117,7 @@ def open_call(
         control.measured = call.measured
         try:
             yield call
+            progress.complete()
             control.measured = dict  # the result holds all that is needed
             if (
                 not runner.is_snapshot

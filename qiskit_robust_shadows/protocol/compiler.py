@@ -21,6 +21,7 @@ from ..core.messages import warn
 from ..core.observables import PauliSums, read_observables
 from ..core.opening import opened
 from ..ensembles.base import Ensemble, Plan
+from ..ensembles.tailored import Tailored, check_size
 from ..execution.runner import Runner
 from ..noise.layer_noise import LayerNoise
 from ..noise.layers import Layer, Layering, cut_into_layers
@@ -93,6 +94,7 @@ class Compiler:
         terms, scheme = state.measured.letters, state.measurement.scheme
         weights = state.importance.sum(axis=0)
         shape = (weights / weights.max(initial=1e-300)).astype(np.float32)
+        shape = np.maximum(shape, np.finfo(np.float32).tiny) * state.needed
         key = (state.ensemble, scheme, digest(terms, shape))
         return self._plans.get(key, lambda: state.ensemble.plan(scheme, terms, shape.astype(float)))
 
@@ -132,7 +134,11 @@ class Compiler:
             touched = {compiled.places[qubit] for qubit in qubits}
             if touched <= set(given.qubits) <= set(compiled.places):
                 qubits = tuple(compiled.places.index(qubit) for qubit in given.qubits)
-        return self._state(bound, qubits, sums.on_columns(qubits), precisions, options)
+        state = self._state(bound, qubits, sums.on_columns(qubits), precisions, options)
+        if not isinstance(state.ensemble, Tailored):
+            return state
+        check_size(len(sums.letters))
+        return replace(state, is_pursued=options.num_settings is None and observables is None)
 
     def sampler_state(self, bound: Bound, shots: int | None, options: ShadowOptions) -> State:
         """Measure the logical qubits of a circuit."""

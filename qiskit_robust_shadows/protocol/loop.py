@@ -12,8 +12,9 @@ from ..noise.insertions import check_overhead
 from ..options import ShadowOptions, is_set
 from .acquisition import StateAcquisition, size_round
 from .calibration_store import renew_drifted
-from .call import Call
+from .call import EARLY_SHARE, MAIN_SHARE, Call
 from .drift import warn_if_aged
+from .history import drop_stale_guesses
 from .state import State
 from .stores import Stores
 
@@ -55,7 +56,9 @@ def _reach_precisions(call: Call, stores: Stores) -> None:
         sizes = size_round(unfinished, options, partial(next_round, options=options, number=number))
         if not sizes:
             break
-        call.measure(sizes)
+        is_pilot = any(acquisition.variance is None for acquisition in unfinished)
+        call.measure(sizes, EARLY_SHARE if is_pilot else MAIN_SHARE)
+        drop_stale_guesses(unfinished if number == 0 else ())
         renew_drifted(acquisitions)
         for acquisition in acquisitions:
             if acquisition in sizes or acquisition.calibration in sizes:

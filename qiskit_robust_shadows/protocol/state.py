@@ -17,6 +17,10 @@ from ..noise.absorption import Absorption
 from ..noise.light_cones import NoisyCircuit
 from ..shadows.register import Register
 
+# Terms may go unmeasured while all that they could add is below this share of the precision. It
+# costs 4% of the variance, which pays only where it saves at least this many terms their settings.
+_NEGLIGIBLE_SHARE, _LEAST_NEGLECTED = 0.2, 64
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -27,6 +31,7 @@ class State:
         sums: The observables, on the measured columns.
         precisions: The standard error wanted for each. Infinite where none is.
         shots: For the sampler, the shots asked for.
+        is_pursued: Whether the precisions decide the shots.
         noisy: Where gate noise is sampled, that noise and its light cones.
         absorption: Where it is absorbed, the noisy circuit.
         absorbed: In that case, the observables with the noise absorbed, on all columns.
@@ -41,6 +46,7 @@ class State:
     sums: PauliSums
     precisions: Array
     shots: int | None = None
+    is_pursued: bool = False
     noisy: NoisyCircuit | None = None
     absorption: Absorption | None = None
     absorbed: PauliSums | None = None
@@ -65,3 +71,14 @@ class State:
         loosest = self.precisions[finite].max() if finite.any() else 1.0
         scale = np.where(finite, self.precisions, loosest)
         return (self.measured.coefficients / scale[:, None]).power(2).tocsr()
+
+    @cached_property
+    def needed(self) -> Array:
+        """Marks the terms that matter at the precisions."""
+        needed = np.ones(len(self.measured.letters), bool)
+        if self.is_pursued and len(needed) > _LEAST_NEGLECTED:
+            sizes = self.importance.max(axis=0).toarray().ravel() ** 0.5
+            order = np.argsort(sizes, kind="stable")[:-1]
+            small = order[np.cumsum(sizes[order]) <= _NEGLIGIBLE_SHARE]
+            needed[small] = len(small) < _LEAST_NEGLECTED
+        return needed

@@ -42,9 +42,12 @@ class ShadowData:
     def num_settings(self) -> int:
         return sum(len(record) for record in self.records)
 
-    def by_absorption(self) -> list["ShadowData"]:
-        """The records, grouped by the noisy circuit that they absorb."""
-        keys = [record.absorption.key if record.absorption else None for record in self.records]
+    def parts(self, *, by_guess: bool) -> list["ShadowData"]:
+        """The records, grouped by the noisy circuit that they absorb, and perhaps their guess."""
+        keys = [
+            (r.absorption and r.absorption.key, by_guess and r.guess and r.guess.key)
+            for r in self.records
+        ]
         groups = [[i for i, key in enumerate(keys) if key == own] for own in dict.fromkeys(keys)]
         return [self.select(members) for members in groups] if len(groups) > 1 else [self]
 

@@ -17,6 +17,7 @@ from .readers.entangling import EntanglingCliffordReader
 from .readers.evenness import dependent_columns, is_even
 from .readers.local import LocalCliffordReader, LocalUnitaryReader
 from .readers.tally import Reader, SparseTally
+from .statistics.covariance import CovarianceGuess
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +29,23 @@ class Record:
         bits: The outcomes as (settings, shots, columns), each 0 or 1.
         insertions: With PEC, the inverse-noise Paulis that each setting drew.
         absorption: Or else, the noisy circuit whose noise is absorbed into what is asked.
+        guess: What was known of the terms' covariances before these data were taken.
     """
 
     settings: Settings
     bits: Array
     insertions: Insertions | None = None
     absorption: Absorption | None = None
+    guess: CovarianceGuess | None = None
 
     def __len__(self) -> int:
         return len(self.settings)
 
     def __getitem__(self, rows: slice | Array) -> "Record":
         insertions = None if self.insertions is None else self.insertions[rows]
-        return type(self)(self.settings[rows], self.bits[rows], insertions, self.absorption)
+        return type(self)(
+            self.settings[rows], self.bits[rows], insertions, self.absorption, self.guess
+        )
 
     @property
     def shots_per_setting(self) -> int:

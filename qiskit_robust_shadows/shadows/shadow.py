@@ -160,7 +160,7 @@ class ClassicalShadow:
     def expectation(
         self,
         observables: Any,
-        method: str = "hits",
+        method: str = "auto",
         *,
         qubits: Iterable[int] | None = None,
         num_groups: int = 10,
@@ -170,8 +170,9 @@ class ClassicalShadow:
 
         Args:
             observables: Labels, Paulis, sums, projectors or Hermitian matrices, in Qiskit order.
-            method: ``"hits"`` averages each term over the settings that hit it. ``"mean"`` and
-                ``"median_of_means"`` are the estimators of the papers.
+            method: ``"hits"`` averages each term over the settings that hit it. ``"auto"`` does
+                too, but weighs a sum's terms by their covariance where the estimator did.
+                ``"mean"`` and ``"median_of_means"`` are the estimators of the papers.
             qubits: The qubits on which a narrower observable acts, its qubit 0 first.
             num_groups: The number of groups for the median of means.
             layout: ``"logical"`` or ``"device"``, for when both have the same width.

@@ -11,7 +11,10 @@ from ..ensembles.settings import Scheme, Settings
 from ..noise.absorption import decode_absorption, encode_absorption
 from ..noise.insertions import decode_insertions, encode_insertions
 from .record import Record
+from .statistics.covariance import MAX_TERMS, CovarianceGuess
 from .tensor_train import TensorTrainFrame, Train
+
+_GUESS = ("terms", "bloch", "scales")
 
 
 def encode_record(record: Record) -> dict[str, Any]:
@@ -24,6 +27,7 @@ def encode_record(record: Record) -> dict[str, Any]:
         "outcomes": record.bits.view(bool),
         "pec": None if record.insertions is None else encode_insertions(record.insertions),
         "absorption": record.absorption and encode_absorption(record.absorption),
+        "guess": record.guess and {name: getattr(record.guess, name) for name in _GUESS},
     }
 
 
@@ -48,7 +52,18 @@ def _decode_record(content: dict[str, Any]) -> Record:
     settings = Settings(scheme, gates, active, bool(content["uniform"]))
     absorbed = content.get("absorption")
     absorption = None if absorbed is None else decode_absorption(absorbed, scheme.num_qubits)
-    return Record(settings, bits.view(np.uint8), insertions, absorption)
+    guess = content.get("guess") and _decode_guess(content["guess"], scheme.num_qubits)
+    record = Record(settings, bits.view(np.uint8), insertions, absorption, guess)
+    require(guess is None or (record.has_plain_parities and scheme.is_local), "guess")
+    return record
+
+
+def _decode_guess(content: dict[str, Any], width: int) -> CovarianceGuess:
+    terms, bloch, scales = (content[name] for name in _GUESS)
+    require(terms.dtype == np.uint8 and terms.shape == (len(scales), width), "guessed terms")
+    require(0 < len(terms) <= MAX_TERMS and terms.max() < 4 and terms.any(1).all(), "guessed terms")
+    require(bloch.shape == (width, 4) and (abs(bloch) <= 1).all() and (scales > 0).all(), "guess")
+    return CovarianceGuess(terms, bloch, scales)
 
 
 def _decode_scheme(content: dict[str, Any]) -> Scheme:

@@ -13,13 +13,17 @@ from ...core.messages import warn
 from ...core.observables import PauliSums, label
 from ...core.pauli_basis import all_letters
 from ..data import CalibratedMeans, ShadowData, on_columns
+from ..statistics.covariance import CovarianceGuess
 from ..statistics.means import Means, check_method, median_penalty
-from ..statistics.uncertainty import ErrorBudget
+from ..statistics.uncertainty import ErrorBudget, scale_columns
+from ..statistics.weighed import MAX_SUMS, ByBasis, Weighed, on_guess, weighed_rows
 from .absorbed import absorbed_sums
 from .physical import warn_if_unphysical
 
 MAX_DENSITY_QUBITS = 6
 _SUSPECTS = 8
+# Unhit terms whose whole range is below this share of the std are not worth a warning.
+_MINOR = 0.5
 _FEW_SETTINGS, _MANY_SHOTS = 20, 100
 
 
@@ -43,13 +47,15 @@ class Expectations:
 
 
 def expectations(
-    data: ShadowData, sums: PauliSums, method: str = "hits", num_groups: int = 10
+    data: ShadowData, sums: PauliSums, method: str = "auto", num_groups: int = 10
 ) -> Expectations:
     """Estimate observables whose qubits are the shadow's columns."""
-    check_method(method)
+    check_method("hits" if method == "auto" else method)
     budget, shots = ErrorBudget(len(sums)), sum(record.num_shots for record in data.records)
-    # Parts that absorbed different noise measure different sums, so they are averaged as wholes.
-    parts = sorted(data.by_absorption(), key=lambda part: -part.num_settings)
+    # Parts with their own absorbed noise or weights measure different sums, and count as wholes.
+    is_sum = np.diff(sums.coefficients.indptr).max(initial=0) > 1
+    parts = data.parts(by_guess=method == "auto" and is_sum)
+    parts.sort(key=lambda part: -part.num_settings)
     shares = [sum(record.num_shots for record in part.records) / shots for part in parts]
     found = [
         _add_part(part, sums, share, budget, method, num_groups)
@@ -80,6 +86,13 @@ def _add_part(
     plain = measured.coefficients
     if (absorption := data.records[0].absorption) is not None:
         measured, plain = absorbed_sums(absorption, sums, share, budget)
+    guess = data.records[0].guess if method == "auto" else None
+    if any(
+        record.guess is None or guess is None or record.guess.key != guess.key
+        for record in data.records
+    ):
+        guess = None
+    method = "hits" if method == "auto" else method
     means = CalibratedMeans(
         data, measured.letters, method == "hits", method=method, num_groups=num_groups
     )
@@ -96,16 +109,44 @@ def _add_part(
                 "A group has fewer than five hits on average, which biases the median of means "
                 "towards 0. Lower num_groups, or use method='hits'."
             )
-    means.add_sampling_error(budget, penalty * weights, "state")
+    raw, rest = share * plain @ means.raw_values, weights
+    if guess is not None:
+        rest = _weigh(guess, means, weights, share * plain, values, raw, budget)
+    means.add_sampling_error(budget, penalty * rest, "state", penalty * weights)
     means.add_shared_errors(budget, weights)
     # What absorbing adds is many small terms of either sign. Any that went unhit count as
     # truncated.
     asked, unhit = np.bincount(plain.indices, minlength=len(means.terms)) > 0, means.hits == 0
     budget.unknown += abs(weights) @ (unhit & asked)
     budget.truncation += weights.power(2) @ (unhit & ~asked)
-    return Expectations(
-        values, share * plain @ means.raw_values, budget, means, sums, measured, asked
+    return Expectations(values, raw, budget, means, sums, measured, asked)
+
+
+def _weigh(
+    guess: CovarianceGuess,
+    means: Means,
+    weights: sparse.csr_array,
+    plain: sparse.csr_array,
+    values: Array,
+    raw: Array,
+    budget: ErrorBudget,
+) -> sparse.csr_array:
+    """Put weighed means for plain ones in ``values`` and ``raw``. Returns the weights left over."""
+    places = np.where(means.hits > 0, guess.places(means.terms), -1)
+    if not 0 < len(rows := weighed_rows(weights, places)) <= MAX_SUMS:
+        return weights
+    heavy = places >= 0
+    scales = np.tile(guess.scales, (len(means.records), 1))
+    scales[:, places[heavy]] = np.array(means.scales)[:, heavy]
+    own, own_plain = (on_guess(matrix[rows], places, guess) for matrix in (weights, plain))
+    found = Weighed(guess, ByBasis(means.records, guess.terms), scales, own, own_plain)
+    found.add_error(budget, means.records, rows)
+    values[rows] += found.values - weights[rows] @ (heavy * means.values)
+    raw[rows] += found.raw_values - plain[rows] @ (heavy * means.raw_values)
+    taken = sparse.diags_array(np.isin(np.arange(len(values)), rows) * 1.0) @ scale_columns(
+        weights, heavy
     )
+    return (weights - taken).tocsr()
 
 
 def _check_terms(data: ShadowData, means: Means, qubits: Sequence[int], width: int) -> None:
@@ -151,7 +192,7 @@ def warn_of_faults(
             'more settings, name this observable in the pub, or set pec_method="sample".'
         )
     unhit = means.terms[(means.hits == 0) & found.asked, : len(qubits)]
-    if not len(unhit):
+    if not len(unhit) or (found.budget.unknown <= _MINOR * found.budget.std()).all():
         return
     cure = (
         "Measure more settings, or aim them with Tailored."

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import cliffords
-from ...core.arrays import Array, batches, pack_words, transposed
+from ...core.arrays import Array, batches, pack_words, set_bits, transposed
 from ...core.cliffords import X, Y, Z
 from ...ensembles.settings import Settings
 from .local import mean_parities, shot_words
-from .tally import BitTally, Reader, SparseTally, read_bits, set_bits
+from .tally import BitTally, Reader, SparseTally, read_bits
 
 # For each Clifford: the x and z bits of the images of X and Z, and three bits that give the sign.
 _ACTION = np.array(

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, batches, count_bits, pack_words, unique_rows
+from ...core.arrays import Array, batches, count_bits, pack_words, set_bits, unique_rows
 from ...core.cliffords import X, Y, Z
 from ...core.messages import warn
 from ...ensembles.settings import Settings
 from .evenness import dependent_columns, frame_matrices, is_even, measured_axes
-from .tally import BitTally, Moments, Reader, SparseTally, by_weight, set_bits
+from .tally import BitTally, Moments, Reader, SparseTally, by_weight
 
 # Words and settings handled at once: few enough to stay in the processor's cache.
 _CHUNK_WORDS = 32768

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, count_bits, unpack_words
+from ...core.arrays import Array, count_bits, set_bits, unpack_words
 
 
 class Moments(NamedTuple):
@@ -83,14 +83,6 @@ class BitTally:
         scale = np.maximum(abs(weights).max(axis=1, keepdims=True), 1e-300)
         bits = unpack_words(np.vstack([self.hit, self.odd]), count)
         totals += scale * np.einsum("ot,ts->os", (weights / scale).astype(np.float32), bits)
-
-
-def set_bits(words: Array) -> tuple[Array, Array]:
-    """Return the row and the position of every set bit."""
-    row, word = np.nonzero(words)
-    size = 8 * words.itemsize
-    which, bit = np.divmod(np.flatnonzero(unpack_words(words[row, word], len(row) * size)), size)
-    return row[which], word[which] * size + bit
 
 
 def read_bits(words: Array, row: Array, position: Array) -> Array:

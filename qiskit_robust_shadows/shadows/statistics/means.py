@@ -188,9 +188,13 @@ class Means:
         return np.maximum(sum(form.term_variances() for form in forms), self.floors)
 
     def add_sampling_error(
-        self, budget: ErrorBudget, weights: sparse.csr_array, source: Source
+        self,
+        budget: ErrorBudget,
+        weights: sparse.csr_array,
+        source: Source,
+        whole: sparse.csr_array | None = None,
     ) -> None:
-        """Enter the scatter of ``weights @ values`` into a budget."""
+        """Enter the scatter of ``weights @ values``, and the rare events of the ``whole`` sums."""
         budget.floors[source] += weights.power(2) @ self.floors
         for form, counted in zip(self.forms(weights), self.counted, strict=True):
             record = form.record
@@ -199,7 +203,7 @@ class Means:
                 budget.extras[source] += lone_variance(form, lone)
                 form = replace(form, weights=scale_columns(weights, ~lone))
             budget.add_form(source, form)
-        self._allow_for_jumps(budget, weights, source)
+        self._allow_for_jumps(budget, weights if whole is None else whole, source)
 
     def _allow_for_jumps(
         self, budget: ErrorBudget, weights: sparse.csr_array, source: Source

@@ -102,6 +102,7 @@ def scale_columns(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
 class _Shared:
     forms: list[Form] = field(default_factory=list)
     vectors: list[Array] = field(default_factory=list)
+    some_rows: list[tuple[Array, Array]] = field(default_factory=list)
 
 
 class ErrorBudget:
@@ -135,6 +136,10 @@ class ErrorBudget:
     def add_vectors(self, source: Source, data: Record | str, vectors: Array) -> None:
         """Add (estimates, units) contributions from a record, or from other data with a key."""
         self._shared[source][data].vectors.append(vectors)
+
+    def add_rows(self, source: Source, data: Record, rows: Array, vectors: Array) -> None:
+        """The same for only some estimates, given in rising order."""
+        self._shared[source][data].some_rows.append((rows, vectors))
 
     def add_learned(self, key: str, shifts: Array, own_noise: Array) -> None:
         """Add the shifts due to learned rates. Their own noise comes off their squares."""
@@ -170,6 +175,7 @@ class ErrorBudget:
             key = data.key if isinstance(data, Record) and len(groups) > 1 else data
             merged[key].forms += shared.forms
             merged[key].vectors += shared.vectors
+            merged[key].some_rows += shared.some_rows
         found = sum(map(self._squares, merged.values()), np.zeros((2, self.count)))
         if source in ("state", "calibration"):  # the others' units are not settings
             self.allowances[source] += found[1]
@@ -188,11 +194,18 @@ class ErrorBudget:
         form = shared.forms[0]
         squares = np.outer([1, 0], form.weights.power(2) @ form.term_variances())
         sums = np.flatnonzero(np.diff(form.weights.indptr) > 1)
+        for rows, _ in shared.some_rows:
+            sums = np.setdiff1d(sums, rows)
         for block in batches(len(sums), min(16, 2**23 // len(form.record))):
             squares[:, sums[block]] = form.variances(sums[block])
+        for rows, _ in shared.some_rows:
+            squares[:, rows] = _sum_of_squares(self._joint(shared, rows))
         return squares
 
     @staticmethod
     def _joint(shared: _Shared, rows: Array) -> Array:
         parts = [form.contributions(rows) for form in shared.forms]
-        return np.sum(parts + [vectors[rows] for vectors in shared.vectors], 0)
+        total = np.sum(parts + [vectors[rows] for vectors in shared.vectors], 0)
+        for own, vectors in shared.some_rows:
+            total[np.isin(rows, own)] += vectors[np.searchsorted(own, rows[np.isin(rows, own)])]
+        return total

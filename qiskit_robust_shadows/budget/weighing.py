@@ -1,0 +1,153 @@
+"""Whether weighing terms by their covariance pays, and the shares of the bases that suit it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array, divide
+from ..ensembles.pool import rows_of
+from ..shadows.record import Record
+from ..shadows.statistics.covariance import MAX_TERMS, CovarianceGuess
+from ..shadows.statistics.means import Means
+from ..shadows.statistics.uncertainty import scale_columns
+from ..shadows.statistics.weighed import MAX_SUMS, ByBasis, on_guess, weighed_rows
+
+# The covariances of all bases may have this many entries, or 80 MB.
+_MOST_ENTRIES = 10**7
+# The shares are within a few percent of their best after this many updates, of this power.
+_UPDATES, _POWER = 10, 0.75
+# A letter's value counts as 0 within this many standard errors of it.
+_NOISE_SIGMAS = 2.5
+# About this many shots tell whether the weights pay.
+_SHOTS_READ = 20_000
+# A basis's own scatter outweighs the guess's, scaled to all bases, once it has this many shots.
+_SHOTS_TO_TRUST = 20
+
+
+def bloch_vectors(records: Sequence[Record]) -> tuple[Array, Array]:
+    """(columns, 4): the value of each letter as it was read, and that value's standard error."""
+    width = records[0].settings.scheme.num_qubits
+    singles = np.kron(np.eye(width, dtype=np.uint8), np.array([[1], [2], [3]], np.uint8))
+    means = Means(records, singles, True)
+    errors = np.sqrt(np.maximum(means.term_variances(), 1 / (1 + means.hit_shots) ** 2))
+    values = means.values * (abs(means.values) > _NOISE_SIGMAS * errors)
+    return np.insert(values.reshape(-1, 3), 0, 1, 1), np.insert(errors.reshape(-1, 3), 0, 0, 1)
+
+
+class WeighedVariance:
+    """Each observable's variance for one shot, in units of its precision, by the bases' shares.
+
+    Args:
+        sizes: (observables, terms), each coefficient over the precision.
+        hits: (bases, terms).
+        means: The data so far, on the same terms.
+        columns: Where those terms stand among the ones of ``means``.
+        bloch: The product state fitted to them.
+    """
+
+    def __init__(
+        self,
+        sizes: sparse.csr_array,
+        hits: sparse.csr_array,
+        means: Means,
+        columns: Array,
+        bloch: Array,
+    ) -> None:
+        self._hits, self._records = hits, means.records
+        heavy = _heaviest(sizes, hits)
+        self.guess = CovarianceGuess(
+            means.terms[columns[heavy]], bloch, means.mean_scale[columns[heavy]]
+        )
+        places = np.full(len(columns), -1)
+        places[heavy] = np.arange(len(heavy))
+        self._rows = weighed_rows(sizes, places)
+        self._heavy = hits[:, heavy].tocsr()
+        self._heavy.sort_indices()
+        self._bases = rows_of(self._heavy)
+        self._coefficients = on_guess(sizes[self._rows], places, self.guess)
+        is_weighed = sparse.diags_array(np.isin(np.arange(sizes.shape[0]), self._rows) * 1.0)
+        light = sizes - is_weighed @ scale_columns(sizes, places >= 0)
+        self._light = scale_columns(light.power(2).tocsr(), means.shot_variances[columns])
+
+    @property
+    def can_pay(self) -> bool:
+        """Weights can differ only for a term that several bases hit."""
+        return 0 < len(self._rows) <= MAX_SUMS and self._heavy.sum(axis=0).max() > 1
+
+    def _weights(self, shares: Array) -> list[Array]:
+        return self.guess.weights(self._bases, shares, self._coefficients)
+
+    def _guessed(self, weights: Sequence[Array]) -> Array:
+        """(bases, sums), the variance of one shot by the guess."""
+        return np.array(
+            [
+                (own * (self.guess.covariance(members) @ own)).sum(axis=0)
+                for members, own in zip(self._bases, weights, strict=True)
+            ]
+        )
+
+    def best_shares(self, shares: Array) -> Array:
+        """Each update moves shots to the bases whose weighted sums scatter most."""
+        costs = self._light.sum(axis=0)
+        for _ in range(_UPDATES):
+            multipliers = self.guess.multipliers(self._bases, shares, self._coefficients)
+            own = [multipliers[members] for members in self._bases]
+            pulls = [
+                (m * (self.guess.inverse(b) @ m)).sum()
+                for b, m in zip(self._bases, own, strict=True)
+            ]
+            shares = shares * (pulls + self._hits @ (costs / (shares @ self._hits) ** 2)) ** _POWER
+            shares = np.maximum(shares / shares.sum(), 1e-9)
+        return shares
+
+    def measured(self, plain: Array, weighed: Sequence[Array]) -> list[float]:
+        """The worst variance that the data show: with plain weights, then for each ``weighed``."""
+        table = ByBasis(_single_shots(self._records), self.guess.terms)
+        seen = {
+            m.tobytes(): own * self.guess.scales[m]
+            for m, own in zip(table.members, table.parities, strict=True)
+        }
+        shots = [seen.get(members.astype(np.int32).tobytes()) for members in self._bases]
+        even = divide(self._coefficients, (plain @ self._heavy)[:, None])
+        choices = [(plain, [even[members] for members in self._bases])]
+        choices += [(shares, self._weights(shares)) for shares in weighed]
+        return [self._worst(shares, weights, shots) for shares, weights in choices]
+
+    def _worst(
+        self, shares: Array, weights: Sequence[Array], shots: Sequence[Array | None]
+    ) -> float:
+        guessed = self._guessed(weights)
+        squares, degrees = np.zeros(guessed.shape), np.zeros((len(guessed), 1))
+        for basis, (own, parities) in enumerate(zip(weights, shots, strict=True)):
+            if parities is not None:
+                sums = parities @ own
+                squares[basis], degrees[basis] = len(sums) * sums.var(axis=0), len(sums) - 1
+        trust = shares[:, None] / (degrees + _SHOTS_TO_TRUST)
+        # Bases that were measured but have no share still tell how good the guess is.
+        tested = trust + 1 / max(degrees.sum(), 1)
+        scale = divide((tested * squares).sum(axis=0), (tested * degrees * guessed).sum(axis=0))
+        variances = self._light @ (1 / np.maximum(shares @ self._hits, 1e-100))
+        variances[self._rows] += (trust * (squares + _SHOTS_TO_TRUST * scale * guessed)).sum(axis=0)
+        return float(variances.max())
+
+
+def _heaviest(sizes: sparse.csr_array, hits: sparse.csr_array) -> Array:
+    """As many of the largest terms of sums as there is room for."""
+    weights = (np.diff(sizes.indptr) > 1) @ sizes.power(2)
+    heavy = np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), MAX_TERMS)]
+    while (np.diff(hits[:, heavy].tocsr().indptr).astype(float) ** 2).sum() > _MOST_ENTRIES:
+        heavy = heavy[: len(heavy) * 3 // 4]
+    return np.sort(heavy)
+
+
+def _single_shots(records: Sequence[Record]) -> list[Record]:
+    """Some shots of every setting, each as a setting of its own."""
+    each, found = max(_SHOTS_READ // sum(map(len, records)), 2), []
+    for record in records:
+        kept = np.unique(np.linspace(0, record.shots_per_setting - 1, each).astype(int))
+        settings = record.settings[np.repeat(np.arange(len(record)), len(kept))]
+        bits = record.bits[:, kept].reshape(len(settings), 1, -1)
+        found.append(replace(record, settings=settings, bits=bits))
+    return found

@@ -1,0 +1,94 @@
+"""A pool of X/Y/Z bases, the terms that each hits, and a sequence that follows their shares."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array, batches, pack_words, set_bits
+from ..core.heartbeat import beat
+
+# Qubits whose letters are looked up together, and the words of one batch of look-ups.
+_GROUP, _WORDS = 4, 2**17
+# The sequence repeats after this many times its cover, by when the shares are followed closely.
+_PERIOD_IN_COVERS, _SHORTEST_PERIOD, _LONGEST_PERIOD = 64, 8192, 2**20
+
+
+def hit_matrix(bases: Array, terms: Array) -> sparse.csr_array:
+    """(bases, terms), 1 where a basis has a term's letters. A basis's letter 0 hits nothing."""
+    agrees = np.stack([pack_words((terms.T == 0) | (letter == terms.T)) for letter in range(4)], 1)
+    tables, codes = [], []
+    for group in batches(terms.shape[1], _GROUP):
+        powers = 4 ** np.arange(group.stop - group.start)
+        present, which = np.unique(bases[:, group] @ powers, return_inverse=True)
+        letters = present[:, None] // powers % 4
+        tables.append(np.bitwise_and.reduce(agrees[group][np.arange(len(powers)), letters], axis=1))
+        codes.append(which)
+    counts, columns = [], []
+    for rows in batches(len(bases), _WORDS // agrees.shape[2]):
+        beat("matching terms to settings")
+        hit = tables[0][codes[0][rows]]
+        for table, which in zip(tables[1:], codes[1:], strict=True):
+            hit &= table[which[rows]]
+        basis, term = set_bits(hit)
+        counts.append(np.bincount(basis, minlength=len(hit)))
+        columns.append(term.astype(np.int32))
+    starts = np.append(0, np.cumsum(np.concatenate(counts)))
+    entries = np.ones(starts[-1], np.float32), np.concatenate(columns), starts
+    return sparse.csr_array(entries, shape=(len(bases), len(terms)))
+
+
+def rows_of(matrix: sparse.csr_array) -> Sequence[Array]:
+    return np.split(matrix.indices, matrix.indptr[1:-1])
+
+
+class SharedDesign:
+    """Bases in proportion to their shares, after a prefix that hits every term.
+
+    Args:
+        pool: The bases.
+        hits: Their :func:`hit_matrix`.
+        shares: The share of the settings that each should have.
+        in_pairs: Whether a basis comes at least twice, so that its own scatter can be seen.
+    """
+
+    def __init__(
+        self, pool: Array, hits: sparse.csr_array, shares: Array, *, in_pairs: bool
+    ) -> None:
+        self.pool, self.hits = pool, hits
+        # Each term relies on the basis of largest share that hits it.
+        order = np.argsort(-shares, kind="stable")
+        by_term = hits[order].tocsc()
+        by_term.sort_indices()
+        first = order[np.unique(by_term.indices[by_term.indptr[:-1]])]
+        self.cover = len(first)
+        period = min(max(_PERIOD_IN_COVERS * self.cover, _SHORTEST_PERIOD), _LONGEST_PERIOD)
+        # Webster's apportionment: a basis is due for its k-th setting at (k - 1/2) / share.
+        counts = np.round(shares / shares.sum() * period).astype(int)
+        counts[first] = np.maximum(counts[first], 2)
+        counts *= counts > in_pairs
+        owner = np.repeat(np.arange(len(pool)), counts)
+        turn = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+        due = np.where(in_pairs & (turn < 2), 1.25, turn + 0.5) / np.maximum(shares[owner], 1e-300)
+        early = np.isin(owner, first) & (turn < 2)
+        due[early] = turn[early] - 1 - shares[owner[early]] / shares.max() / 2 - 1
+        self._sequence = owner[np.argsort(due, kind="stable")]
+
+    def bases(self, start: int, count: int) -> Array:
+        return self.pool[self._sequence[np.arange(start, start + count) % len(self._sequence)]]
+
+    def counts(self, length: int) -> Array:
+        """How often each basis stands among the first settings."""
+        chosen = self._sequence[np.arange(length) % len(self._sequence)]
+        return np.bincount(chosen, minlength=len(self.pool))
+
+    @cached_property
+    def shares(self) -> Array:
+        """Those that the bases really have, over a prefix of typical length."""
+        length = max(4 * self.cover, 256)
+        return self.counts(length) / length
+
+    @cached_property
+    def hit_rates(self) -> Array:
+        return self.shares @ self.hits

@@ -1,0 +1,96 @@
+"""Offers covariance weights, and settings that suit them, for states near one that was measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..budget.weighing import WeighedVariance, bloch_vectors
+from ..core.arrays import Array, row_places, unique_rows
+from ..ensembles.base import Plan
+from ..ensembles.pool import SharedDesign, hit_matrix
+from ..ensembles.tailored import TailoredPlan
+from ..shadows.statistics.covariance import CovarianceGuess
+from .acquisition import StateAcquisition
+from .state import State
+
+# Each basis takes its own matrix in every update, so more of them would take too long.
+_MOST_BASES = 5000
+# The measured gain is itself uncertain, so the weights must promise at least this factor.
+_WORTH_WEIGHING = 0.93
+# The shares are followed only as closely as settings of about this many shots allow.
+_TYPICAL_K = 100
+# Values within this many standard errors of each other may be equal.
+_SAME_SIGMAS = 4
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What weighing would do for states with these Bloch vectors.
+
+    Attributes:
+        guess: None if it would not pay.
+        plan: The plan that suits it, for the terms with the key ``terms``.
+        gain: The factor on the variance under that plan.
+        gain_unplanned: The same under the plan that the state would follow anyway.
+    """
+
+    bloch: Array
+    guess: CovarianceGuess | None = None
+    plan: Plan | None = None
+    terms: str = ""
+    gain: float = 1.0
+    gain_unplanned: float = 1.0
+
+    def serves(self, state: State, plan: Plan) -> tuple[Plan, CovarianceGuess | None, float]:
+        """The plan, guess and gain for a state that would otherwise follow ``plan``."""
+        if self.guess is None or len(self.bloch) != state.measurement.scheme.num_qubits:
+            return plan, None, 1.0
+        if self.plan is not None and state.measured.key == self.terms:
+            return self.plan, self.guess, self.gain
+        if self.gain_unplanned < _WORTH_WEIGHING:
+            return plan, self.guess, self.gain_unplanned
+        return plan, None, 1.0
+
+
+def distance(measured: tuple[Array, Array], bloch: Array) -> float:
+    """The largest change in a letter's value that chance does not explain."""
+    values, errors = measured
+    if values.shape != bloch.shape:
+        return np.inf
+    return float((abs(values - bloch) - _SAME_SIGMAS * errors).max())
+
+
+def may_weigh(acquisition: StateAcquisition) -> bool:
+    state, plan = acquisition.state, acquisition.plan
+    is_sum = np.diff(state.measured.coefficients.indptr).max(initial=0) > 1
+    aimed = isinstance(plan, TailoredPlan) and plan.adaptive and plan.design.cover <= _MOST_BASES
+    return bool(is_sum) and aimed and state.noisy is None and acquisition.estimate is not None
+
+
+def make_offer(acquisition: StateAcquisition, plan: Plan, shots: float) -> Offer:
+    """Fit a guess to a state's data, and test it on them against ``plan`` for so many shots."""
+    assert acquisition.estimate is not None and isinstance(plan, TailoredPlan)
+    assert isinstance(acquisition.plan, TailoredPlan)
+    state, means, own = acquisition.state, acquisition.estimate.means, plan.design
+    pool, which = unique_rows(np.vstack([own.pool, acquisition.plan.design.pool]))
+    before = np.bincount(which[: len(own.pool)], own.shares, len(pool))
+    bloch, terms = bloch_vectors(means.records)[0], state.measured.letters[plan.needed]
+    columns = row_places(terms, means.terms)
+    if len(pool) > _MOST_BASES or (columns < 0).any():
+        return Offer(bloch)
+    sizes = state.importance.sqrt().multiply(state.measured.coefficients.sign()).tocsr()
+    hits = hit_matrix(pool, terms).astype(float)
+    variance = WeighedVariance(sizes[:, plan.needed].tocsr(), hits, means, columns, bloch)
+    if not variance.can_pay:
+        return Offer(bloch)
+    design = SharedDesign(pool, hits, variance.best_shares(before + 0.1 / len(pool)), in_pairs=True)
+    settings = int(max(4 * design.cover, 256, shots / _TYPICAL_K))
+    plain, unplanned, planned = variance.measured(
+        before, [before, design.counts(settings) / settings]
+    )
+    if not min(planned, unplanned) < _WORTH_WEIGHING * plain:
+        return Offer(bloch)
+    suited = TailoredPlan(plan.scheme, design, plan.needed) if planned < unplanned else None
+    return Offer(
+        bloch, variance.guess, suited, state.measured.key, planned / plain, unplanned / plain
+    )
