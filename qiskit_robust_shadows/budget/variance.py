@@ -19,6 +19,8 @@ _PAST_FLOOR = 4
 _LEAST_DEGREES = 4
 # Scatter within this many standard errors of 0 counts as 0, so that chance does not cut K.
 _SCATTER_SIGMAS = 2.5
+# These many settings show any scatter that would lower K.
+_SETTINGS_READ = 3000
 # Stands for settings whose shots all agree. It gives K = 1 at any usual setting_cost.
 _LARGEST_SCATTER = 100
 
@@ -111,6 +113,7 @@ def setting_scatter(found: Expectations, observable: int) -> float:
     form = found.means.forms(found.measured.coefficients[[observable]])[-1]
     if form.record.shots_per_setting < 2:
         return 0.0
+    form = replace(form, record=form.record[:: -(-len(form.record) // _SETTINGS_READ)])
     even, odd = _every_second_shot(form, 0), _every_second_shot(form, 1)
     between, within = even @ odd, ((even - odd) ** 2).sum() / 4 * form.record.shots_per_setting
     if not between > _SCATTER_SIGMAS * np.linalg.norm(even * odd):

@@ -1,35 +1,55 @@
 """A design for sums of so many terms that each basis cannot be chosen with all of them in view."""
 
 import numpy as np
+from scipy import sparse
 
-from ..core.arrays import Array, unique_rows
+from ..core.arrays import Array
 from ..core.heartbeat import beat
 from .design import Design
-from .pool import SharedDesign, hit_matrix
+from .pool import TYPICAL_COVERS, SharedDesign, hit_matrix
 
 # These many terms, the heaviest, get a greedy design. They hold most of a molecule's variance.
 _HEAVY = 1500
 # A term tries to join at most twice this many bases, which keeps the time linear in the terms.
 _OPEN = 2**13
 # The shares are within a percent of their best after this many updates.
-_UPDATES = 25
+_UPDATES = 15
+# Fitting again, with the worst served terms first, lowers the variance by 4%, 2% and 1%. It is
+# done for up to this many terms in all.
+_MOST_REFITS, _TERMS_REFITTED = 3, 60_000
 _TERMS_PER_BEAT = 2000
 
 
 def bulk_design(terms: Array, weights: Array) -> SharedDesign:
     """Minimises ``sum(weights / hits)``."""
     order = np.argsort(-weights, kind="stable")
-    heavy = order[:_HEAVY]
-    pool = _first_fit(Design(terms[heavy], weights[heavy]).pool, terms[order[_HEAVY:]])
-    # A qubit that is still free gets the letter that serves the most weight.
+    # A qubit that is left free gets the letter that serves the most weight.
     usual = np.argmax([weights @ (terms == letter) for letter in (1, 2, 3)], axis=0) + 1
-    pool, _ = unique_rows(np.where(pool == 0, usual.astype(np.uint8), pool))
-    hits, shares = hit_matrix(pool, terms).astype(float), np.full(len(pool), 1 / len(pool))
+
+    def completed(start: Array, ranking: Array) -> Array:
+        bases = _first_fit(start, terms[ranking])
+        return np.where(bases == 0, usual.astype(np.uint8), bases)
+
+    heavy = order[:_HEAVY]
+    pool = completed(Design(terms[heavy], weights[heavy]).pool, order[_HEAVY:])
+    hits, cover = hit_matrix(pool, terms), len(pool)
+    shares = _shares(hits, weights, cover)
+    for _ in range(min(_MOST_REFITS, _TERMS_REFITTED // len(terms))):
+        more = completed(pool[:0], np.argsort(-weights / (shares @ hits) ** 2, kind="stable"))
+        pool, hits = np.vstack([pool, more]), sparse.vstack([hits, hit_matrix(more, terms)], "csr")
+        shares = _shares(hits, weights, cover)
+    return SharedDesign(pool, hits, shares, np.arange(cover), in_pairs=False)
+
+
+def _shares(hits: sparse.csr_array, weights: Array, cover: int) -> Array:
+    """The first ``cover`` bases keep the one setting that they have in any prefix."""
+    least = (np.arange(hits.shape[0]) < cover) / (TYPICAL_COVERS * cover)
+    shares = np.full(len(least), 1 / len(least))
     for _ in range(_UPDATES):
         beat("sharing out the settings")
-        shares *= (hits @ (weights / np.maximum(shares @ hits, 1e-100) ** 2)) ** 0.5
-        shares /= shares.sum()
-    return SharedDesign(pool, hits, shares, in_pairs=False)
+        shares *= (hits @ (weights / (shares @ hits) ** 2)) ** 0.5
+        shares = np.maximum(shares / shares.sum(), least)
+    return shares / shares.sum()
 
 
 def _first_fit(start: Array, terms: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..core.arrays import Array
 from ..core.heartbeat import beat
+from .pool import TYPICAL_COVERS
 
 # Past this many times the cover, the counts are fine enough and the sequence only repeats.
 _PERIOD_IN_COVERS = 64
@@ -75,7 +76,7 @@ class Design:
 
     @cached_property
     def _typical(self) -> list[int]:
-        length = min(self._period, max(4 * self.cover, 256))
+        length = min(self._period, max(TYPICAL_COVERS * self.cover, 256))
         with self._lock:
             self._grow(length)
         return self._sequence[:length]

@@ -11,6 +11,8 @@ from ..core.heartbeat import beat
 
 # Qubits whose letters are looked up together, and the words of one batch of look-ups.
 _GROUP, _WORDS = 4, 2**17
+#: A typical run has this many times the settings that cover its design.
+TYPICAL_COVERS = 4
 # The sequence repeats after this many times its cover, by when the shares are followed closely.
 _PERIOD_IN_COVERS, _SHORTEST_PERIOD, _LONGEST_PERIOD = 64, 8192, 2**20
 
@@ -35,12 +37,20 @@ def hit_matrix(bases: Array, terms: Array) -> sparse.csr_array:
         counts.append(np.bincount(basis, minlength=len(hit)))
         columns.append(term.astype(np.int32))
     starts = np.append(0, np.cumsum(np.concatenate(counts)))
-    entries = np.ones(starts[-1], np.float32), np.concatenate(columns), starts
+    entries = np.ones(starts[-1]), np.concatenate(columns), starts
     return sparse.csr_array(entries, shape=(len(bases), len(terms)))
 
 
 def rows_of(matrix: sparse.csr_array) -> Sequence[Array]:
     return np.split(matrix.indices, matrix.indptr[1:-1])
+
+
+def covering(hits: sparse.csr_array, shares: Array) -> Array:
+    """For each term, the basis of largest share that hits it."""
+    order = np.argsort(-shares, kind="stable")
+    by_term = hits[order].tocsc()
+    by_term.sort_indices()
+    return order[np.unique(by_term.indices[by_term.indptr[:-1]])]
 
 
 class SharedDesign:
@@ -50,29 +60,25 @@ class SharedDesign:
         pool: The bases.
         hits: Their :func:`hit_matrix`.
         shares: The share of the settings that each should have.
+        first: Bases that hit every term, and so come first.
         in_pairs: Whether a basis comes at least twice, so that its own scatter can be seen.
     """
 
     def __init__(
-        self, pool: Array, hits: sparse.csr_array, shares: Array, *, in_pairs: bool
+        self, pool: Array, hits: sparse.csr_array, shares: Array, first: Array, *, in_pairs: bool
     ) -> None:
         self.pool, self.hits = pool, hits
-        # Each term relies on the basis of largest share that hits it.
-        order = np.argsort(-shares, kind="stable")
-        by_term = hits[order].tocsc()
-        by_term.sort_indices()
-        first = order[np.unique(by_term.indices[by_term.indptr[:-1]])]
         self.cover = len(first)
         period = min(max(_PERIOD_IN_COVERS * self.cover, _SHORTEST_PERIOD), _LONGEST_PERIOD)
         # Webster's apportionment: a basis is due for its k-th setting at (k - 1/2) / share.
         counts = np.round(shares / shares.sum() * period).astype(int)
-        counts[first] = np.maximum(counts[first], 2)
+        counts[first] = np.maximum(counts[first], 1 + in_pairs)
         counts *= counts > in_pairs
         owner = np.repeat(np.arange(len(pool)), counts)
         turn = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
         due = np.where(in_pairs & (turn < 2), 1.25, turn + 0.5) / np.maximum(shares[owner], 1e-300)
-        early = np.isin(owner, first) & (turn < 2)
-        due[early] = turn[early] - 1 - shares[owner[early]] / shares.max() / 2 - 1
+        early = np.isin(owner, first) & (turn <= in_pairs)
+        due[early] = turn[early] - 2 - shares[owner[early]] / 2
         self._sequence = owner[np.argsort(due, kind="stable")]
 
     def bases(self, start: int, count: int) -> Array:
@@ -86,7 +92,7 @@ class SharedDesign:
     @cached_property
     def shares(self) -> Array:
         """Those that the bases really have, over a prefix of typical length."""
-        length = max(4 * self.cover, 256)
+        length = max(TYPICAL_COVERS * self.cover, 256)
         return self.counts(length) / length
 
     @cached_property

@@ -24,6 +24,8 @@ _CALLS_KEPT = 3
 _WORTH_REDESIGNING = 0.75
 # The costs of a sweep's first states stand for all, since each takes a pass over its data.
 _STATES_READ = 4
+# Past this many terms that pass takes a second, so a loop makes it only once in so many calls.
+_MANY_TERMS, _CALLS_BETWEEN_READINGS = 5000, 5
 # A guess takes time to fit and test, so a call makes at most this many.
 _OFFERS_MADE = 4
 # A guess serves states whose Bloch vectors are within the first of its own. A loop whose steps move
@@ -43,6 +45,7 @@ class History:
         self._aimed_with: Array = state.importance.sum(axis=0)
         self._costs: Array | None = None
         self._variances: deque[VarianceModel] = deque(maxlen=_CALLS_KEPT)
+        self._calls = 0
         self._offers: list[Offer] = []
         self._expected: list[Offer | None] = [None]
         self._bloch: list[Array] = []
@@ -93,7 +96,9 @@ class History:
         """Keep what a finished call has shown."""
         variances = [a.variance.scaled(1 / a.gain) for a in acquisitions if a.variance]
         self._variances.append(worst_of(variances))
-        if self._is_shared:
+        self._calls += 1
+        is_large = len(self._state.sums.letters) > _MANY_TERMS and self._costs is not None
+        if self._is_shared and not (is_large and self._calls % _CALLS_BETWEEN_READINGS):
             self._learn_costs(acquisitions[:_STATES_READ])
         earlier, self._offers = self._bloch, self._offers[-_OFFERS_MADE:]
         self._bloch, self._expected = [], [None] * len(acquisitions)

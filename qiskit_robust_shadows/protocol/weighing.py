@@ -7,7 +7,7 @@ import numpy as np
 from ..budget.weighing import WeighedVariance, bloch_vectors
 from ..core.arrays import Array, row_places, unique_rows
 from ..ensembles.base import Plan
-from ..ensembles.pool import SharedDesign, hit_matrix
+from ..ensembles.pool import TYPICAL_COVERS, SharedDesign, covering, hit_matrix
 from ..ensembles.tailored import TailoredPlan
 from ..shadows.statistics.covariance import CovarianceGuess
 from .acquisition import StateAcquisition
@@ -19,6 +19,8 @@ _MOST_BASES = 5000
 _WORTH_WEIGHING = 0.93
 # The shares are followed only as closely as settings of about this many shots allow.
 _TYPICAL_K = 100
+# Updates only multiply shares, so all bases start from this much in all.
+_FOOTHOLD = 0.1
 # Values within this many standard errors of each other may be equal.
 _SAME_SIGMAS = 4
 
@@ -63,7 +65,9 @@ def distance(measured: tuple[Array, Array], bloch: Array) -> float:
 def may_weigh(acquisition: StateAcquisition) -> bool:
     state, plan = acquisition.state, acquisition.plan
     is_sum = np.diff(state.measured.coefficients.indptr).max(initial=0) > 1
-    aimed = isinstance(plan, TailoredPlan) and plan.adaptive and plan.design.cover <= _MOST_BASES
+    aimed = (
+        isinstance(plan, TailoredPlan) and plan.adaptive and len(plan.design.pool) <= _MOST_BASES
+    )
     return bool(is_sum) and aimed and state.noisy is None and acquisition.estimate is not None
 
 
@@ -79,12 +83,13 @@ def make_offer(acquisition: StateAcquisition, plan: Plan, shots: float) -> Offer
     if len(pool) > _MOST_BASES or (columns < 0).any():
         return Offer(bloch)
     sizes = state.importance.sqrt().multiply(state.measured.coefficients.sign()).tocsr()
-    hits = hit_matrix(pool, terms).astype(float)
+    hits = hit_matrix(pool, terms)
     variance = WeighedVariance(sizes[:, plan.needed].tocsr(), hits, means, columns, bloch)
     if not variance.can_pay:
         return Offer(bloch)
-    design = SharedDesign(pool, hits, variance.best_shares(before + 0.1 / len(pool)), in_pairs=True)
-    settings = int(max(4 * design.cover, 256, shots / _TYPICAL_K))
+    shares = variance.best_shares(before + _FOOTHOLD / len(pool))
+    design = SharedDesign(pool, hits, shares, covering(hits, shares), in_pairs=True)
+    settings = int(max(TYPICAL_COVERS * design.cover, 256, shots / _TYPICAL_K))
     plain, unplanned, planned = variance.measured(
         before, [before, design.counts(settings) / settings]
     )

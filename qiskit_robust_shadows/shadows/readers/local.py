@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, batches, count_bits, pack_words, set_bits, unique_rows
+from ...core.caching import BoundedCache, digest
 from ...core.cliffords import X, Y, Z
+from ...core.heartbeat import beat
 from ...core.messages import warn
 from ...ensembles.settings import Settings
 from .evenness import dependent_columns, frame_matrices, is_even, measured_axes
@@ -15,6 +17,9 @@ from .tally import BitTally, Moments, Reader, SparseTally, by_weight
 # Words and settings handled at once: few enough to stay in the processor's cache.
 _CHUNK_WORDS = 32768
 _BLOCK_SETTINGS = 2**17
+# Hits are remembered past this many term-setting pairs, unless they would take over 100 MB.
+_SLOW_SEARCH, _MOST_REMEMBERED = 10**8, 3 * 10**6
+_RECENT: BoundedCache[list[tuple[Array, SparseTally | BitTally]]] = BoundedCache(3)
 _BIT_VALUES = 1 << np.arange(8, dtype=np.uint8)
 
 
@@ -32,6 +37,7 @@ class LocalCliffordReader(Reader):
 
     def __init__(self, settings: Settings, bits: Array) -> None:
         self._settings, self._bits, self._shots = settings, bits, bits.shape[1]
+        self._token = object()
 
     @cached_property
     def _hit(self) -> Array:
@@ -59,6 +65,26 @@ class LocalCliffordReader(Reader):
         return Moments(*np.sum([block.moments(terms) for block in self._blocks], axis=0))
 
     def tallies(self, terms: Array) -> Iterator[tuple[Array, SparseTally | BitTally]]:
+        if self._shots == 1 or len(terms) * len(self._settings) < _SLOW_SEARCH:
+            return self._search(terms)
+        return self._remembered(terms)
+
+    def _remembered(self, terms: Array) -> Iterator[tuple[Array, SparseTally | BitTally]]:
+        """An estimate passes over its terms several times, and finding their hits is most of it."""
+        known = _RECENT.get((self._token, digest(terms)), list)
+        if known:
+            yield from known
+            return
+        found, entries = [], 0
+        for indices, tally in self._search(terms):
+            beat("reading the outcomes")
+            entries += len(tally.sparse().y)
+            if entries <= _MOST_REMEMBERED:
+                found.append((indices, tally))
+            yield indices, tally
+        known[:] = found if entries <= _MOST_REMEMBERED else []
+
+    def _search(self, terms: Array) -> Iterator[tuple[Array, SparseTally | BitTally]]:
         words = self._hit.shape[2]
         if self._shots > 1:
             words *= 4 * self._outcomes.shape[2]
