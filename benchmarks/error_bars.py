@@ -6,14 +6,17 @@ python -m benchmarks.error_bars [--repeats 500] [part of a case's name ...]
 import argparse
 import warnings
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace, purity
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from benchmarks.common import ghz, ising, noise, random_paulis, rms, trotter
+from benchmarks.molecules import generated, ground_state, published
 from qiskit_robust_shadows import (
     Brickwork,
     ClassicalShadow,
@@ -146,6 +149,41 @@ def fidelity_with_ghz(shadow):
     return shadow.fidelity(ghz(shadow.num_qubits))
 
 
+def of_tilted(question, exact, settings, shots, **options):
+    """Of qubits 1 and 2 of a tilted state, which are in a mixed one."""
+    return sampler(AER, tilted(3), question, exact, **fixed(settings, shots, **options))
+
+
+def ppt_ratio(shadow):
+    return shadow.moment(2).value ** 2 / shadow.moment(3, transpose=[0]).value
+
+
+def difference_case(seed):
+    """Two parameter sets that share a small calibration."""
+    circuit = QuantumCircuit(2)
+    circuit.ry(Parameter("t"), 0)
+    options = fixed(100, 50, calibration_settings=200, calibration_shots_per_setting=5, seed=seed)
+    result = RobustShadowEstimator(AER, options).run([(circuit, "ZZ", [[0.2], [0.9]])]).result()[0]
+    signs = np.array([1, -1])
+    error = signs @ (result.data.evs - np.cos([0.2, 0.9]))
+    return error, np.sqrt(signs @ result.covariance() @ signs)
+
+
+def hydrogen(precision, mode=None):
+    """H2 on 8 qubits, whose terms are weighed by their covariance from about 10⁴ shots on."""
+
+    @cache
+    def build():
+        hamiltonian = published("h2_8q") or generated("h2_8q")
+        circuit = ground_state(hamiltonian)[2]
+        return estimator(mode, circuit, hamiltonian, precision, calibration=mode is not None)
+
+    return lambda seed: build()(seed)
+
+
+PAIR = partial_trace(Statevector(tilted(3)), [0])
+SQUARE, CUBE = (np.linalg.matrix_power(PAIR.data, order) for order in (2, 3))
+DISTILLED = np.trace(SparsePauliOp("XZ").to_matrix() @ SQUARE).real / np.trace(SQUARE).real
 MAGNETISATION = SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in range(10)], 10)
 MIXED = purity(partial_trace(Statevector(tilted(3)), [0])).real
 CASES = {
@@ -246,6 +284,41 @@ CASES = {
     ),
     "outside: uneven gates": outside(lambda s: s.expectation("X"), 0, tilts_about_y),
     "outside: unequal K": outside(lambda s: s.expectation("Z"), 0.8, unequal_shots),
+    "H2, 10³ shots": hydrogen(0.045),
+    "H2, weighed, 2×10⁴ shots": hydrogen(0.008),
+    "H2, weighed, 10⁶ shots": hydrogen(0.0013),
+    "H2, weighed, readout noise": hydrogen(0.02, AER),
+    "moment: mixed, K=1": of_tilted(lambda s: s.moment(3, [1, 2]), np.trace(CUBE).real, 2000, 1),
+    "moment: mixed, Haar": of_tilted(
+        lambda s: s.moment(3, [1, 2]), np.trace(CUBE).real, 300, 20, ensemble=LocalHaar()
+    ),
+    "moment: transposed GHZ": sampler(
+        STIM, ghz(3), lambda s: s.moment(3, transpose=[0]), 0.25, **fixed(1000, 20)
+    ),
+    "moment: maximally mixed": sampler(
+        STIM, bell_pairs(2), lambda s: s.moment(3, [0, 1]), 1 / 16, **fixed(500, 1)
+    ),
+    **{f"moment: pure, M={m}": ghz_case(4, lambda s: s.moment(3), m, 100) for m in (100, 800)},
+    "moment: entropy of order 3": of_tilted(
+        lambda s: s.renyi_entropy([1, 2], order=3), -np.log2(np.trace(CUBE).real) / 2, 2000, 5
+    ),
+    "moment: distilled": of_tilted(
+        lambda s: s.distilled_expectation("XZI", [1, 2]), DISTILLED, 500, 10
+    ),
+    "moment: distilled stabilizer": ghz_case(3, lambda s: s.distilled_expectation("XXX"), 600, 10),
+    "subsystem fidelity": of_tilted(
+        lambda s: s.fidelity(Statevector.from_label("00"), qubits=[1, 2]),
+        PAIR.data[0, 0].real,
+        300,
+        10,
+    ),
+    "estimate: p3-PPT ratio": sampler(
+        STIM, ghz(2), lambda s: s.estimate(ppt_ratio), 4, **fixed(2000, 10)
+    ),
+    "estimate: ratio of values": ghz_case(
+        2, lambda s: s.estimate(lambda r: np.divide(*r.expectation(["XX", "ZZ"]).value)), 300, 5
+    ),
+    "covariance: a difference": difference_case,
     "PEC, learned, K=1": pec_case(1, 500),
     "PEC, learned, K=100": pec_case(100, 150),
 }

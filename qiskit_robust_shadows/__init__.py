@@ -20,7 +20,7 @@ from .primitives.sampler import RobustShadowSampler
 from .protocol.forecast import Forecast
 from .shadows.calibration import Calibration
 from .shadows.shadow import ClassicalShadow
-from .shadows.statistics.uncertainty import Estimate
+from .shadows.statistics.estimate import Estimate
 
 try:
     __version__ = version("qiskit-robust-shadows")

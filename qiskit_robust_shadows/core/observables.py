@@ -21,6 +21,7 @@ from .pauli_basis import letters_of, pauli_traces
 
 MAX_PROJECTOR_TERMS = 2**18
 MAX_MATRIX_QUBITS = 8
+_UNMAPPED = ("FermionicOp", "SparseLabelOp", "FermionOperator")
 _LETTER_OF_BYTE = np.full(256, 255, np.uint8)
 _LETTER_OF_BYTE[list(LETTERS.encode())] = range(4)
 _LETTER_OF_BIT_TERM = np.array([0, 2, 1, 3], np.uint8)
@@ -201,6 +202,11 @@ def _numbers(weights: Array) -> Array:
 
 
 def _read_one(item: Any) -> tuple[Array, Array]:
+    if any(kind.__name__ in _UNMAPPED for kind in type(item).__mro__):
+        raise TypeError(
+            f"A {type(item).__name__} must first be mapped to qubits, as in "
+            "JordanWignerMapper().map(operator). Give the SparsePauliOp that results."
+        )
     if isinstance(item, Pauli):
         return _from_paulis(item)
     if isinstance(item, SparsePauliOp):

@@ -29,24 +29,28 @@ def support_indices(num_qubits: int) -> Array:
 
 
 def pauli_traces(matrix: Array) -> Array:
-    """Return ``tr(P matrix)`` for every Pauli."""
-    size = len(matrix).bit_length() - 1
-    interleaved = [axis for qubit in range(size) for axis in (qubit, size + qubit)]
-    tensor = matrix.reshape((2,) * 2 * size).transpose(interleaved).reshape(-1)
-    return _on_every_qubit(PAULIS.conj().reshape(4, 4), tensor, size)
+    """Return ``tr(P matrix)`` for every Pauli. A first axis may hold several matrices."""
+    size = matrix.shape[-1].bit_length() - 1
+    interleaved = [1 + axis for qubit in range(size) for axis in (qubit, size + qubit)]
+    tensor = matrix.reshape(-1, *(2,) * 2 * size).transpose(*interleaved, 0)
+    return _on_every_qubit(PAULIS.conj().reshape(4, 4), tensor, size).reshape(
+        *matrix.shape[:-2], -1
+    )
 
 
 def from_pauli_coefficients(coefficients: Array) -> Array:
-    """Return the matrix ``sum_P coefficients[P] P``."""
-    size = (len(coefficients).bit_length() - 1) // 2
-    tensor = _on_every_qubit(PAULIS.reshape(4, 4).T, coefficients, size).reshape((2,) * 2 * size)
-    rows_first = [*range(0, 2 * size, 2), *range(1, 2 * size, 2)]
-    return tensor.transpose(rows_first).reshape(2**size, 2**size)
+    """Return the matrix ``sum_P coefficients[P] P``. A first axis may hold several."""
+    size = (coefficients.shape[-1].bit_length() - 1) // 2
+    tensor = _on_every_qubit(PAULIS.reshape(4, 4).T, coefficients.T, size)
+    rows_first = [0, *range(1, 2 * size, 2), *range(2, 2 * size + 1, 2)]
+    matrices = tensor.reshape(-1, *(2,) * 2 * size).transpose(rows_first)
+    return matrices.reshape(*coefficients.shape[:-1], 2**size, 2**size)
 
 
 def _on_every_qubit(matrix: Array, vector: Array, size: int) -> Array:
+    """Each step moves a digit to the end, so that any axis after the digits comes out first."""
     for _ in range(size):
-        vector = (vector.reshape(4, -1).T @ matrix.T).reshape(-1)
+        vector = vector.reshape(4, -1).T @ matrix.T
     return vector
 
 
@@ -55,6 +59,12 @@ def parity_means(outcomes: Array, num_qubits: int) -> Array:
     count, shots = outcomes.shape
     cells = outcomes.astype(np.intp) + (np.arange(count) << num_qubits)[:, None]
     shares = np.bincount(cells.ravel(), minlength=count << num_qubits) / shots
-    low, high = 2 ** (num_qubits // 2), 2 ** (num_qubits - num_qubits // 2)
-    halfway = shares.reshape(-1, low) @ hadamard(low, float)
-    return (hadamard(high, float) @ halfway.reshape(count, high, low)).reshape(count, -1)
+    return walsh_transform(shares.reshape(count, -1))
+
+
+def walsh_transform(rows: Array) -> Array:
+    """Each row's signed sum for every subset of the bits of its index."""
+    count, size = rows.shape
+    low = 2 ** ((size.bit_length() - 1) // 2)
+    halfway = rows.reshape(-1, low) @ hadamard(low, float)
+    return (hadamard(size // low, float) @ halfway.reshape(count, -1, low)).reshape(count, -1)

@@ -25,10 +25,12 @@ class Insertions:
     Attributes:
         circuit: The circuit and its noise.
         drawn: A sparse (settings, generators) matrix, 1 where that Pauli was inserted.
+        nudge: In a resample, how far each learned rate is taken to lie from the one drawn with.
     """
 
     circuit: NoisyCircuit
     drawn: sparse.csr_array
+    nudge: Array | None = None
 
     @classmethod
     def draw(cls, circuit: NoisyCircuit, count: int, rng: np.random.Generator) -> "Insertions":
@@ -43,7 +45,7 @@ class Insertions:
         return cls(circuit, drawn)
 
     def __getitem__(self, rows: slice | Array) -> "Insertions":
-        return Insertions(self.circuit, self.drawn[rows])
+        return Insertions(self.circuit, self.drawn[rows], self.nudge)
 
     @property
     def batch_size(self) -> int:
@@ -76,7 +78,22 @@ class Insertions:
     def weights(self, cones: Array) -> Array:
         """The sign times γ of each light cone and setting."""
         signed = self.counts(cones * (self.circuit.rates > 0))
-        return self.gammas(cones)[:, None] * (1 - 2 * (signed & 1))
+        weights = self.gammas(cones)[:, None] * (1 - 2 * (signed & 1))
+        if self.nudge is None:
+            return weights
+        readable, absent, present = self._log_slopes()
+        unsure = (cones > SURELY_FLIPS) * self.nudge
+        always = unsure @ np.where(readable, absent, 1) + (cones == SURELY_FLIPS) @ (2 * self.nudge)
+        when_drawn = self.drawn @ (unsure * readable * (present - absent)).T
+        return weights * (1 + always[:, None] + when_drawn.T)
+
+    def _log_slopes(self) -> tuple[Array, Array, Array]:
+        """Which rates' slopes the data show, and those where the Pauli is absent and present."""
+        rates = self.circuit.rates
+        doubts = np.concatenate([np.linalg.norm(n.spread, axis=1) for n in self.circuit.noise])
+        readable = abs(rates) > _READABLE * doubts
+        growth = np.exp(2 * np.where(readable, rates, 1))
+        return readable, 2 * growth / (growth + 1), 2 * growth / (growth - 1)
 
     def rate_shifts(self, cones: Array, y: Array) -> Iterator[tuple[str, Array, Array]]:
         """How the sums of weighted outcomes ``y`` move along each layer's directions of spread.
@@ -85,11 +102,7 @@ class Insertions:
         quasi-probability, so it comes from the same data. With each layer's key and shifts comes
         the difference between the even and the odd settings' shares, which is their own noise.
         """
-        rates = self.circuit.rates
-        doubts = np.concatenate([np.linalg.norm(n.spread, axis=1) for n in self.circuit.noise])
-        readable = abs(rates) > _READABLE * doubts
-        growth = np.exp(2 * np.where(readable, rates, 1))
-        absent, present = 2 * growth / (growth + 1), 2 * growth / (growth - 1)
+        readable, absent, present = self._log_slopes()
         y = np.vstack([y, y * (1 - 2 * (np.arange(y.shape[1]) % 2))])
         slopes = np.outer(y.sum(axis=1), absent) + (y @ self.drawn) * (present - absent)
         # The others are taken to flip half of what the term has become.

@@ -24,6 +24,7 @@ from ..protocol.loop import measure_states
 from ..protocol.state import State
 from ..shadows.estimates.expectation import expectations, warn_of_faults
 from .base import ShadowPrimitive
+from .covariance import Origin
 from .job import ShadowJob
 from .pubs import EstimatorInput, each_pub, read_estimator_pub
 from .results import ShadowPubResult, object_array
@@ -176,6 +177,7 @@ def _assemble(
 ) -> list[ShadowPubResult]:
     tables = [np.outer([1, 0, 1], pub.sums.constants[pub.observable_index]) for pub in inputs]
     owned: list[list[StateAcquisition | None]] = [[None] * len(pub.sweep.values) for pub in inputs]
+    origins: list[list[Origin]] = [[] for _ in inputs]
     for acquisition, group in zip(acquisitions, shares, strict=True):
         state, data = acquisition.state, acquisition.data(acquisition.records)
         estimates = acquisition.estimate or expectations(data, state.sums)
@@ -185,9 +187,13 @@ def _assemble(
         for share in group:
             tables[share.pub][:, share.places] = columns[:, start : start + len(share.sums)]
             owned[share.pub][share.parameter_set] = acquisition
+            rows = start + np.arange(len(share.sums))
+            origins[share.pub].append(Origin(data, state.sums, rows, share.places))
             start += len(share.sums)
     results = []
-    for pub, table, own, extra in zip(inputs, tables, owned, circuit_metadata, strict=True):
+    for pub, table, own, extra, sources in zip(
+        inputs, tables, owned, circuit_metadata, origins, strict=True
+    ):
         shape = pub.observable_index.shape
         evs, stds, raw = (row.reshape(shape) for row in table)
         metadata = {"target_precision": float(pub.precision), "circuit_metadata": extra}
@@ -197,6 +203,7 @@ def _assemble(
                 metadata | spent([a for a in own if a]),
                 object_array([a and a.shadow(a.records) for a in own], pub.sweep.shape),
                 object_array([a and a.shadow(a.pilots) for a in own], pub.sweep.shape),
+                sources,
             )
         )
     return results

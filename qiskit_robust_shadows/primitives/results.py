@@ -1,5 +1,6 @@
 """Pub results that carry their shadows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from qiskit.primitives import DataBin, PubResult, SamplerPubResult
 
 from ..core.arrays import Array
 from ..shadows.shadow import ClassicalShadow
+from .covariance import Origin, covariance
 
 
 class ShadowPubResult(PubResult):
@@ -20,9 +22,15 @@ class ShadowPubResult(PubResult):
     """
 
     def __init__(
-        self, data: DataBin, metadata: dict[str, Any], shadows: Array, pilots: Array | None = None
+        self,
+        data: DataBin,
+        metadata: dict[str, Any],
+        shadows: Array,
+        pilots: Array | None = None,
+        origins: Sequence[Origin] | None = None,
     ) -> None:
         super().__init__(data, metadata)
+        self._origins = origins
         self.shadows = np.atleast_1d(shadows)
         self.pilots = np.full(self.shadows.shape, None) if pilots is None else np.atleast_1d(pilots)
 
@@ -35,6 +43,15 @@ class ShadowPubResult(PubResult):
                 "Use result.shadows[i]."
             )
         return self.shadows.item()
+
+    def covariance(self) -> Array:
+        """That of an estimator's ``evs``, flattened. Its diagonal is ``stds**2``.
+
+        Values are correlated through the shots, the calibration and the learned noise they share.
+        """
+        if self._origins is None:
+            raise ValueError("This result has no values. For those of a shadow, use its estimate.")
+        return covariance(self._origins, np.ravel(self.data.stds))
 
 
 class ShadowSamplerPubResult(ShadowPubResult, SamplerPubResult):

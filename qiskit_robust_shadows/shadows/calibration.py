@@ -26,8 +26,9 @@ from .attenuation import (
     support_dependence,
 )
 from .record import Record
+from .statistics.estimate import Estimate
 from .statistics.means import check_method
-from .statistics.uncertainty import ErrorBudget, Estimate
+from .statistics.uncertainty import ErrorBudget
 from .tensor_train import TensorTrainFrame, fit_frame
 
 #: Standard errors by which two numbers must differ to be called different.
@@ -45,7 +46,7 @@ class Calibration:
 
     Attributes:
         qubits: The calibrated qubits.
-        timestamp: When its oldest data arrived, in seconds since the epoch.
+        timestamp: When its oldest data ran, in seconds since the epoch.
         backend_id: A device's name, or a digest of a simulator's noise. None for outside data.
     """
 
@@ -159,6 +160,11 @@ class Calibration:
         hit. It assumes that the noise is roughly local along the chain.
         """
         return replace(self, _frame=fit_frame(self.records, check_integer("max_rank", max_rank)))
+
+    def with_records(self, records: tuple[Record, ...]) -> "Calibration":
+        """The same kind of calibration from other data. Internal."""
+        plain = replace(self, records=records, _frame=None)
+        return plain if self.ranks is None else plain.fit_tensor_train(max(self.ranks, default=1))
 
     @property
     def scheme(self) -> Scheme:

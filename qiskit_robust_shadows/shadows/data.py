@@ -1,7 +1,7 @@
 """Everything that a shadow holds, and the calibrated means of Pauli terms in it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -23,11 +23,13 @@ class ShadowData:
         records: The measured data.
         calibrations: The calibration of each record, or None.
         device_qubits: The device qubit of each column.
+        jitter: In a resample, what moves expectation values by the errors that no data show.
     """
 
     records: tuple[Record, ...]
     calibrations: tuple[Calibration | None, ...]
     device_qubits: tuple[int, ...]
+    jitter: Callable[[str, ErrorBudget], Array] | None = None
 
     def __post_init__(self) -> None:
         for calibration in self.calibrations:
@@ -54,6 +56,12 @@ class ShadowData:
     def select(self, members: Sequence[int]) -> "ShadowData":
         calibrations = tuple(self.calibrations[index] for index in members)
         return ShadowData(tuple(self.records[i] for i in members), calibrations, self.device_qubits)
+
+    def on_columns(self, columns: Sequence[int]) -> "ShadowData":
+        """Local settings without absorbed noise, on only some columns."""
+        records = tuple(record.on_columns(list(columns)) for record in self.records)
+        qubits = tuple(self.device_qubits[column] for column in columns)
+        return replace(self, records=records, device_qubits=qubits)
 
     @property
     def is_absorbed(self) -> bool:

@@ -1,4 +1,4 @@
-"""Turns arrays measured elsewhere into a record."""
+"""Turns arrays measured elsewhere into records."""
 
 from typing import Any
 
@@ -9,16 +9,26 @@ from ..core.arrays import Array, batches
 from ..ensembles import local_clifford, local_haar
 from ..ensembles.settings import Scheme, Settings
 from .record import Record
+from .strings import spelled_bases, spelled_bits
 
 
-def record_from_bases(bases: Any, bits: Any) -> Record:
-    axes = _read_bases(bases)
+def records_from_bases(bases: Any, bits: Any, qubit_0: str | None) -> list[Record]:
+    axes = _read_bases(spelled_bases(bases, qubit_0))
     axes *= 8  # the index of the plainest Clifford that measures each axis
-    settings = Settings(Scheme(local_clifford.FAMILY, axes.shape[1]), axes)
-    return Record(settings, _read_bits(bits, axes.shape))
+    return _records(Settings(Scheme(local_clifford.FAMILY, axes.shape[1]), axes), bits, qubit_0)
 
 
-def record_from_unitaries(unitaries: Any, bits: Any) -> Record:
+def _records(settings: Settings, bits: Any, qubit_0: str | None) -> list[Record]:
+    """One record for each number of shots."""
+    count, width = settings.gates.shape[:2]
+    if (rows := spelled_bits(bits, count, width, qubit_0)) is None:
+        return [Record(settings, _read_bits(bits, (count, width)))]
+    shots = np.array(list(map(len, rows)))
+    groups = [np.flatnonzero(shots == own) for own in dict.fromkeys(shots.tolist())]
+    return [Record(settings[own], np.array([rows[i] for i in own])) for own in groups]
+
+
+def records_from_unitaries(unitaries: Any, bits: Any, qubit_0: str | None) -> list[Record]:
     gates = _as_array("unitaries", unitaries)
     if gates.ndim != 4 or gates.shape[2:] != (2, 2) or not gates.size:
         raise ValueError(f"unitaries must have shape (M, n, 2, 2), not {gates.shape}.")
@@ -30,14 +40,14 @@ def record_from_unitaries(unitaries: Any, bits: Any) -> Record:
             f"The matrix for setting {setting}, qubit {qubit} is not unitary. Give the gates that "
             "were applied before the measurement."
         )
-    outcomes, width = _read_bits(bits, gates.shape[:2]), gates.shape[1]
+    width = gates.shape[1]
     if (cliffords.clifford_indices(gates[:1]) >= 0).all():
         indices = cliffords.clifford_indices(gates)
         if (indices >= 0).all():
             scheme = Scheme(local_clifford.FAMILY, width)
-            return Record(Settings(scheme, indices.astype(np.uint8)), outcomes)
+            return _records(Settings(scheme, indices.astype(np.uint8)), bits, qubit_0)
     scheme = Scheme(local_haar.FAMILY, width)
-    return Record(Settings(scheme, cliffords.euler_angles(gates)), outcomes)
+    return _records(Settings(scheme, cliffords.euler_angles(gates)), bits, qubit_0)
 
 
 def _as_array(name: str, values: Any) -> Array:

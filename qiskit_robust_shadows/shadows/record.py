@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array, batches
 from ..core.caching import digest
 from ..ensembles.frames import frame_eigenvalues
-from ..ensembles.settings import Settings
+from ..ensembles.settings import Scheme, Settings
 from ..noise.absorption import Absorption
 from ..noise.insertions import Insertions
 from .readers.chain import ChainReader
@@ -46,6 +46,17 @@ class Record:
         return type(self)(
             self.settings[rows], self.bits[rows], insertions, self.absorption, self.guess
         )
+
+    def on_columns(self, columns: list[int]) -> "Record":
+        """Local settings on only some columns."""
+        scheme, insertions = Scheme(self.settings.scheme.family, len(columns)), self.insertions
+        settings = replace(
+            self.settings, scheme=scheme, gates=self.settings.gates[:, columns], active=None
+        )
+        if insertions is not None:
+            wires = tuple(insertions.circuit.columns[column] for column in columns)
+            insertions = replace(insertions, circuit=replace(insertions.circuit, columns=wires))
+        return Record(settings, np.ascontiguousarray(self.bits[:, :, columns]), insertions)
 
     @property
     def shots_per_setting(self) -> int:

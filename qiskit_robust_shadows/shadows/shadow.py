@@ -1,26 +1,29 @@
 """The classical shadow: measure once, ask later."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core.archive import MAX_BYTES, PathLike, read_archive, require, write_archive
+from ..core.archive import MAX_BYTES, PathLike, read_archive, write_archive
+from ..core.arrays import Array
 from ..core.caching import digest
-from ..core.messages import check_integer, check_qubits, warn
+from ..core.messages import check_qubits, warn
 from ..core.observables import PauliSums, read_observables
-from . import outside_data, storage
-from .calibration import Calibration, decode_calibration, encode_calibration
+from . import export, outside_data
+from .calibration import Calibration
 from .data import ShadowData
-from .estimates import entropy, expectation, linear, quadratic
+from .estimates import entropy, expectation, linear, moments, quadratic
 from .estimates.expectation import DensityMatrixEstimate, Expectations
-from .estimates.fidelity import fidelity
+from .estimates.fidelity import fidelity, subsystem_fidelity
 from .estimates.physical import warn_if_unphysical
 from .estimates.targets import read_target
 from .record import Record
 from .register import Register
-from .statistics.uncertainty import Estimate
+from .resampling import resample
+from .shadow_file import decode_shadow, encode_shadow
+from .statistics.estimate import Estimate
 
 
 class ClassicalShadow:
@@ -39,29 +42,35 @@ class ClassicalShadow:
         self._data, self._register = data, register
 
     @classmethod
-    def from_arrays(cls, bases: Any, bits: Any) -> "ClassicalShadow":
+    def from_arrays(cls, bases: Any, bits: Any, *, qubit_0: str | None = None) -> "ClassicalShadow":
         """Wrap random Pauli measurements taken elsewhere. Column ``i`` is qubit ``i``.
 
         Args:
-            bases: Shape (M, n), holding 0, 1, 2 or "X", "Y", "Z".
-            bits: Shape (M, n) or (M, K, n), where 0 means +1.
+            bases: Shape (M, n), holding 0, 1, 2 or "X", "Y", "Z". Or M strings such as "XZY".
+            bits: Shape (M, n) or (M, K, n), where 0 means +1. Or for each setting a string such as
+                "010", a list of them, or a dict of their counts.
+            qubit_0: Where strings have qubit 0: ``"right"`` as in Qiskit, or ``"left"``.
         """
-        return cls._from_record(outside_data.record_from_bases(bases, bits))
+        return cls._from_records(outside_data.records_from_bases(bases, bits, qubit_0))
 
     @classmethod
-    def from_unitaries(cls, unitaries: Any, bits: Any) -> "ClassicalShadow":
+    def from_unitaries(
+        cls, unitaries: Any, bits: Any, *, qubit_0: str | None = None
+    ) -> "ClassicalShadow":
         """Wrap measurements taken elsewhere after random one-qubit gates.
 
         Args:
             unitaries: Shape (M, n, 2, 2). Bit ``b`` is the effect ``U†|b><b|U``.
-            bits: Shape (M, n) or (M, K, n).
+            bits: As for :meth:`from_arrays`.
+            qubit_0: Likewise.
         """
-        return cls._from_record(outside_data.record_from_unitaries(unitaries, bits))
+        return cls._from_records(outside_data.records_from_unitaries(unitaries, bits, qubit_0))
 
     @classmethod
-    def _from_record(cls, record: Record) -> "ClassicalShadow":
-        qubits = tuple(range(record.settings.scheme.num_qubits))
-        return cls(ShadowData((record,), (None,), qubits), Register(len(qubits), qubits))
+    def _from_records(cls, records: list[Record]) -> "ClassicalShadow":
+        qubits = tuple(range(records[0].settings.scheme.num_qubits))
+        data = ShadowData(tuple(records), (None,) * len(records), qubits)
+        return cls(data, Register(len(qubits), qubits))
 
     @classmethod
     def concatenate(cls, shadows: Iterable["ClassicalShadow"]) -> "ClassicalShadow":
@@ -97,11 +106,11 @@ class ClassicalShadow:
     @classmethod
     def load(cls, path: PathLike, *, max_bytes: int = MAX_BYTES) -> "ClassicalShadow":
         """Read a file written by :meth:`save`, unless it would take more than ``max_bytes``."""
-        return read_archive(path, "ClassicalShadow", _decode, max_bytes)
+        return ClassicalShadow(*read_archive(path, "ClassicalShadow", decode_shadow, max_bytes))
 
     def save(self, path: PathLike) -> None:
         """Write the shadow and its calibrations to one file, atomically."""
-        write_archive(path, "ClassicalShadow", _encode(self._data, self._register))
+        write_archive(path, "ClassicalShadow", encode_shadow(self._data, self._register))
 
     @property
     def data(self) -> ShadowData:
@@ -157,6 +166,41 @@ class ClassicalShadow:
         calibrations = (calibration,) * len(self._data.records)
         return self.with_data(replace(self._data, calibrations=calibrations))
 
+    def select(self, settings: Any) -> "ClassicalShadow":
+        """Only some settings, given as a slice, indices or a mask. The calibration stays whole."""
+        return self.with_data(export.select(self._data, settings))
+
+    def to_arrays(self) -> tuple[Array, Array]:
+        """The ``bases`` and ``bits`` of :meth:`from_arrays`, with frames undone and no correction.
+
+        The columns are the measured qubits in rising order. With one shot for each setting the bits
+        have the shape (M, n), and otherwise (M, K, n).
+        """
+        return export.to_arrays(self._data, self._register.columns(sorted(self.qubits)))
+
+    def to_unitaries(self) -> tuple[Array, Array]:
+        """The ``unitaries`` and ``bits`` of :meth:`from_unitaries`, with the same columns."""
+        return export.to_unitaries(self._data, self._register.columns(sorted(self.qubits)))
+
+    def counts(self) -> dict[str, int]:
+        """Uncorrected counts from the settings that measured Z on every qubit.
+
+        The measured qubits stand in Qiskit's order, the lowest on the right.
+        """
+        return export.counts(self._data, self._register.columns(sorted(self.qubits)))
+
+    def estimate(self, function: Callable[["ClassicalShadow"], Any]) -> Estimate:
+        """The value of ``function(shadow)``, a number or an array, with its standard error.
+
+        The function is called about 100 more times, each with some settings of the data and of the
+        calibration left out. It warns if those show a bias.
+        """
+        if not callable(function):
+            raise TypeError(
+                "estimate takes a function of a shadow. For an observable, use expectation."
+            )
+        return resample(self._data, lambda data: function(self.with_data(data)))
+
     def expectation(
         self,
         observables: Any,
@@ -199,7 +243,9 @@ class ClassicalShadow:
         entries = expectation.density_entries(self._register.columns(qubits), len(self.qubits))
         return expectation.density_matrix(self._expectations(entries, "hits", 1), physical)
 
-    def fidelity(self, target: Any, method: str = "auto") -> Estimate:
+    def fidelity(
+        self, target: Any, method: str = "auto", *, qubits: Iterable[int] | None = None
+    ) -> Estimate:
         """The fidelity with a pure state of the measured qubits, in their logical order.
 
         Args:
@@ -207,12 +253,22 @@ class ClassicalShadow:
             method: ``"mean"`` is the estimator of the papers. ``"hits"`` averages the terms of a
                 target with at most 1,024 Paulis over their hits, where they have enough.
                 ``"auto"`` is ``"mean"`` for global Cliffords, and ``"hits"`` otherwise.
+            qubits: A subsystem to compare instead, the target's qubit 0 first.
         """
         state = read_target(target)
+        if qubits is not None:
+            columns = self._register.columns(qubits)
+            if state.num_qubits != len(columns):
+                raise ValueError(
+                    f"The target has {state.num_qubits} qubits, but {len(columns)} are named."
+                )
+            return self._at_most_one(
+                "fidelity", subsystem_fidelity(self._data, state, columns, method)
+            )
         if state.num_qubits != len(self.qubits):
             raise ValueError(
                 f"The target has {state.num_qubits} qubits, but the shadow measured qubits "
-                f"{sorted(self.qubits)}. Give a state of just those logical qubits."
+                f"{sorted(self.qubits)}. Give a state of just those, or name some with qubits=."
             )
         ranks = [sorted(self.qubits).index(qubit) for qubit in self.qubits]
         return self._at_most_one("fidelity", fidelity(self._data, state.reordered(ranks), method))
@@ -226,9 +282,48 @@ class ClassicalShadow:
         found = entropy.purity(self._data, self._register.columns(qubits), method)
         return self._at_most_one("purity", found)
 
-    def renyi_entropy(self, qubits: Iterable[int] | None = None, method: str = "auto") -> Estimate:
-        """The Rényi entropy of order 2, in bits."""
-        return entropy.entropy_sum(self._data, [self._register.columns(qubits)], [1], method)
+    def renyi_entropy(
+        self, qubits: Iterable[int] | None = None, method: str = "auto", *, order: int = 2
+    ) -> Estimate:
+        """The Rényi entropy of order 2 or 3, in bits. ``method`` is that of :meth:`purity`."""
+        if _check_order(order) == 3 and method != "auto":
+            raise ValueError(f"At order 3 the method must be 'auto', not {method!r}.")
+        return entropy.entropy_sum(self._data, [self._register.columns(qubits)], [1], method, order)
+
+    def moment(
+        self, order: int, qubits: Iterable[int] | None = None, transpose: Iterable[int] = ()
+    ) -> Estimate:
+        """``tr(ρ^order)`` for order 2 or 3, of some qubits or of all.
+
+        ``transpose`` names those of them on which ρ is transposed. That leaves order 2 as it is.
+        """
+        columns, transposed = self._register.columns(qubits), self._register.columns(transpose)
+        if not set(transposed) <= set(columns):
+            raise ValueError("The qubits to transpose must be among the qubits of the moment.")
+        if _check_order(order) == 2:
+            return self.purity([self.qubits[column] for column in columns])
+        found = moments.ThirdMoment(self._data, columns, transposed)
+        return self._at_most_one("moment", Estimate(float(found.values[0]), found.std(np.ones(1))))
+
+    def distilled_expectation(
+        self, observables: Any, qubits: Iterable[int] | None = None, *, layout: str | None = None
+    ) -> Estimate:
+        """``tr(Oρ²) / tr(ρ²)``, with ρ reduced to some qubits or on all.
+
+        Squaring ρ suppresses all but its largest eigenvector. The observables have the full width,
+        as in :meth:`expectation`, and act only on those qubits.
+        """
+        sums, shape = read_observables(observables)
+        sums, columns = (
+            self._register.on_columns(sums, None, layout),
+            self._register.columns(qubits),
+        )
+        if outside := sorted(self.qubits[c] for c in sums.touched if c not in columns):
+            raise ValueError(f"The observables act on qubits {outside} too. Add them to qubits.")
+        values, stds = (
+            part.reshape(shape) for part in moments.distilled(self._data, columns, sums)
+        )
+        return Estimate(values, stds) if shape else Estimate(float(values), float(stds))
 
     def mutual_information(
         self, a: Iterable[int], b: Iterable[int], method: str = "auto"
@@ -270,29 +365,7 @@ class ClassicalShadow:
         return found
 
 
-def _encode(data: ShadowData, register: Register) -> dict[str, Any]:
-    distinct = list(dict.fromkeys(c for c in data.calibrations if c is not None))
-    return {
-        "register": asdict(register),
-        "device_qubits": data.device_qubits,
-        "records": [storage.encode_record(record) for record in data.records],
-        "calibrations": [encode_calibration(calibration) for calibration in distinct],
-        "calibration_of_record": [c and distinct.index(c) for c in data.calibrations],
-    }
-
-
-def _decode(content: dict[str, Any]) -> ClassicalShadow:
-    records = storage.decode_records(content["records"])
-    distinct = [decode_calibration(part) for part in content["calibrations"]]
-    calibrations = tuple(i if i is None else distinct[i] for i in content["calibration_of_record"])
-    saved = content["register"]
-    width, device_width = check_integer("num_qubits", saved["num_qubits"]), saved["device_width"]
-    placed = check_qubits(saved["placed"], device_width)
-    register = Register(width, check_qubits(saved["qubits"], width), device_width, placed)
-    data = ShadowData(records, calibrations, check_qubits(content["device_qubits"]))
-    require(len(placed) == len(register.qubits) * (device_width is not None), "layout")
-    require(len(calibrations) == len(records), "list of calibrations")
-    extra = len(data.device_qubits) - len(register.qubits)
-    require(extra == 0 or (extra > 0 and data.is_absorbed), "qubits")
-    require(len(data.device_qubits) == data.scheme.num_qubits, "qubits")
-    return ClassicalShadow(data, register)
+def _check_order(order: Any) -> int:
+    if isinstance(order, bool) or order not in (2, 3):
+        raise ValueError(f"order must be 2 or 3, not {order!r}.")
+    return int(order)

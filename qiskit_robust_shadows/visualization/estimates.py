@@ -1,17 +1,20 @@
 """Plots of what a shadow says about its state."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from qiskit.quantum_info import Pauli, SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp
 
+from ..core.cliffords import LETTERS
 from ..core.messages import holding_warnings
+from ..core.observables import label, read_observables
 from ..shadows.shadow import ClassicalShadow
-from .canvas import MITIGATED, UNMITIGATED, canvas, name_ticks
+from .canvas import MITIGATED, UNMITIGATED, canvas, legend_above, name_ticks
+
+_SHORT_LABEL = 8
 
 
 def plot_mitigation(
@@ -48,12 +51,25 @@ def plot_mitigation(
             "k",
             label="exact",
         )
-    listed = observables if isinstance(observables, list | tuple) else [observables]
-    named = len(listed) == len(places) and all(isinstance(item, str | Pauli) for item in listed)
-    name_ticks(ax, labels or (listed if named else places.tolist()))
+    name_ticks(ax, labels or _names(observables))
     ax.set(xlabel="observable", ylabel="expectation value")
-    ax.legend()
+    legend_above(ax)
     return figure
+
+
+def _names(observables: Any) -> list[str]:
+    """A Pauli is named by its label, or if that is long by its qubits, and a sum by its place."""
+    sums, _ = read_observables(observables)
+    names = []
+    for index, row in enumerate(sums.coefficients.tolil().rows):
+        if len(row) != 1 or sums.constants[index]:
+            names.append(f"#{index}")
+            continue
+        letters, factor = sums.letters[row[0]], sums.coefficients[index, row[0]]
+        sparse = " ".join(f"{LETTERS[letters[q]]}{q}" for q in np.flatnonzero(letters))
+        name = label(letters) if len(letters) <= max(_SHORT_LABEL, len(sparse)) else sparse
+        names.append({1: "", -1: "-"}.get(factor, f"{factor:.3g} ") + name)
+    return names
 
 
 def plot_convergence(
@@ -64,7 +80,8 @@ def plot_convergence(
         raise ValueError("Give one observable.")
     figure, ax = canvas(ax)
     total = shadow.num_settings
-    parts = [_first(shadow, n) for n in np.unique(np.geomspace(min(30, total), total, 20).round())]
+    counts = np.unique(np.geomspace(min(30, total), total, 20).round()).astype(int).tolist()
+    parts = [shadow.select(slice(n)) for n in counts]
     shots = [part.num_shots for part in parts]
     series = [("mitigated", MITIGATED, parts)] if shadow.calibration else []
     series.append(("unmitigated", UNMITIGATED, [part.with_calibration(None) for part in parts]))
@@ -78,16 +95,6 @@ def plot_convergence(
     ax.set(xscale="log", xlabel="shots", ylabel="expectation value")
     ax.legend()
     return figure
-
-
-def _first(shadow: ClassicalShadow, count: float) -> ClassicalShadow:
-    records, left = [], int(count)
-    for record in shadow.data.records:
-        records += [record[:left]] if left > 0 else []
-        left -= len(record)
-    calibrations = shadow.data.calibrations[: len(records)]
-    data = replace(shadow.data, records=tuple(records), calibrations=calibrations)
-    return shadow.with_data(data)
 
 
 def plot_correlations(

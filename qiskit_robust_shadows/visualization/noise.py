@@ -6,13 +6,13 @@ from matplotlib.figure import Figure
 
 from ..noise.layer_noise import LayerNoise
 from ..shadows.calibration import Calibration
-from .canvas import MITIGATED, canvas, name_ticks
+from .canvas import MITIGATED, canvas, legend_above, name_ticks
 
 
 def plot_attenuation(calibration: Calibration, *, ax: Axes | None = None) -> Figure:
     """The attenuation of each qubit, with its error bar."""
     values, stds = np.array([calibration.attenuation([q]) for q in calibration.qubits]).T
-    figure, ax = canvas(ax)
+    figure, ax = canvas(ax, len(values))
     ax.errorbar(range(len(values)), values, stds, fmt="o", color=MITIGATED, capsize=3)
     ax.axhline(1, color="k", linewidth=1)
     name_ticks(ax, calibration.qubits)
@@ -29,15 +29,17 @@ def plot_layer_noise(noise: LayerNoise, *, ax: Axes | None = None) -> Figure:
         for _, qubits, rate in model.to_sparse_list():
             totals.setdefault(tuple(sorted(qubits)), np.zeros(len(noise)))[index] += rate
     supports = sorted(totals)
-    figure, ax = canvas(ax)
-    below = np.zeros(len(supports))
+    figure, ax = canvas(ax, len(supports))
+    above, below = np.zeros((2, len(supports)))
     for index, layer in enumerate(noise):
         heights = np.array([totals[support][index] for support in supports])
         gates = [f"{name}({a},{b})" for name, (a, b) in layer]
         name = " ".join(gates[:3]) + " …" * (len(gates) > 3)
-        ax.bar(range(len(supports)), heights, bottom=below, label=name)
-        below += heights
+        ax.bar(
+            range(len(supports)), heights, bottom=np.where(heights < 0, below, above), label=name
+        )
+        above, below = above + np.maximum(heights, 0), below + np.minimum(heights, 0)
     name_ticks(ax, ["-".join(map(str, support)) for support in supports])
-    ax.set(xlabel="device qubits", ylabel="summed rate λ")
-    ax.legend(title="layer")
+    ax.set(xlabel="device qubits", ylabel="summed rate λ", xlim=(-1, len(supports)))
+    legend_above(ax)
     return figure

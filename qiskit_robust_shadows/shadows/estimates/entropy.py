@@ -1,4 +1,4 @@
-"""Chooses the purity estimator, and turns purities into Rényi-2 entropies."""
+"""Chooses the purity estimator, and turns moments into Rényi entropies."""
 
 from collections.abc import Sequence
 
@@ -7,9 +7,10 @@ import numpy as np
 from ...core.arrays import divide
 from ...core.messages import warn
 from ..data import ShadowData
-from ..statistics.uncertainty import Estimate
+from ..statistics.estimate import Estimate
 from .hamming import HammingPurities, why_not_hamming
 from .linear import LinearPurities
+from .moments import ThirdMoment
 from .physical import warn_if_unphysical
 from .quadratic import MAX_QUBITS, PauliPurities, warn_of_heavy_tails
 
@@ -57,29 +58,36 @@ def purity(data: ShadowData, columns: Sequence[int], method: str) -> Estimate:
 
 
 def entropy_sum(
-    data: ShadowData, regions: Sequence[Sequence[int]], signs: Sequence[int], method: str
+    data: ShadowData,
+    regions: Sequence[Sequence[int]],
+    signs: Sequence[int],
+    method: str,
+    order: int = 2,
 ) -> Estimate:
     """Add the entropies of some regions with these signs, keeping their covariance."""
-    found = _purities(data, regions, method)
+    found = _purities(data, regions, method) if order == 2 else ThirdMoment(data, regions[0], ())
+    what = "purity" if order == 2 else "third moment"
     if not (found.values > 0).all():
         raise ValueError(
-            f"The estimated purity, {found.values.min():.3g}, is not positive, so it has no "
+            f"The estimated {what}, {found.values.min():.3g}, is not positive, so it has no "
             "logarithm. Measure more settings, or name fewer qubits."
         )
     # The logarithm stretches errors downwards. So its chord over two stds stands for its slope.
     stds = np.array([found.std(row) for row in np.eye(len(regions))])
-    least = np.minimum(0.5 ** np.array([len(region) for region in regions]), found.values / 2)
+    least = np.minimum(
+        0.5 ** np.array([(order - 1) * len(region) for region in regions]), found.values / 2
+    )
     lows = np.maximum(found.values - 2 * stds, least)
     slopes = np.maximum(divide(np.log(found.values / lows), 2 * stds), 1 / found.values)
     if (found.values < _RESOLVED * stds).any():
         worst = (stds / found.values).argmax()
         warn(
-            f"The purity of {len(regions[worst])} qubits, {found.values[worst]:.3g} ± "
+            f"The {what} of {len(regions[worst])} qubits, {found.values[worst]:.3g} ± "
             f"{stds[worst]:.2g}, is too close to 0 for its logarithm, so the entropy may be far "
             "higher than it comes out. Measure more settings, or name fewer qubits."
         )
-    warn_if_unphysical(data, "A purity", found.values, stds, 1)
-    value = -np.array(signs) @ np.log2(found.values)
-    gradient = np.array(signs) * slopes / np.log(2)
+    warn_if_unphysical(data, f"A {what}", found.values, stds, 1)
+    value = -np.array(signs) @ np.log2(found.values) / (order - 1)
+    gradient = np.array(signs) * slopes / np.log(2) / (order - 1)
     std = abs(gradient[0]) * stds[0] if len(regions) == 1 else found.std(gradient)
     return Estimate(float(value) + 0.0, float(std))

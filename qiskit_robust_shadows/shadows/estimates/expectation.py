@@ -62,6 +62,8 @@ def expectations(
         for part, share in zip(parts, shares, strict=True)
     ]
     values = sums.constants + sum(part.values for part in found)
+    if data.jitter is not None:
+        values = values + data.jitter(sums.key, budget)
     return replace(
         found[0],
         values=values,

@@ -4,7 +4,7 @@ A small target is an ordinary sum of Paulis. For a large one, each setting is as
 it measures, by stabilizer algebra or by dense arithmetic, and these are weighted by support.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -15,11 +15,12 @@ from ...core.arrays import Array, binary_digits, divide
 from ...core.messages import UnresolvedAttenuationError, warn
 from ...core.pauli_basis import support_indices
 from ...ensembles.frames import frame_eigenvalues
-from ..data import CalibratedMeans, Correction, ShadowData
+from ..data import CalibratedMeans, Correction, ShadowData, on_columns
 from ..readers.stabilizers import HitGroups
 from ..record import Record
+from ..statistics.estimate import Estimate
 from ..statistics.means import surely_hit
-from ..statistics.uncertainty import ErrorBudget, Estimate
+from ..statistics.uncertainty import ErrorBudget
 from . import linear
 from .dense import clifford_overlaps, unitary_overlaps
 from .targets import MAX_STATEVECTOR_QUBITS, Target
@@ -37,7 +38,7 @@ def fidelity(data: ShadowData, target: Target, method: str) -> Estimate:
     if method not in ("auto", "hits", "mean"):
         raise ValueError(f"method must be 'auto', 'hits' or 'mean', not {method!r}.")
     if data.is_absorbed:
-        return linear.fidelity(data, target)
+        return linear.fidelity(data, target, range(target.num_qubits))
     try:
         return _fidelity(data, target, method)
     except UnresolvedAttenuationError as error:
@@ -52,15 +53,31 @@ def fidelity(data: ShadowData, target: Target, method: str) -> Estimate:
         return _fidelity(replace(data, calibrations=calibrations), target, method)
 
 
+def subsystem_fidelity(
+    data: ShadowData, target: Target, columns: Sequence[int], method: str
+) -> Estimate:
+    """The same for a target whose qubit ``i`` is ``columns[i]``."""
+    if data.is_absorbed:
+        return linear.fidelity(data, target, columns)
+    if data.scheme.is_local:
+        return fidelity(data.on_columns(columns), target, method)
+    if target.num_terms > _MAX_AIMED_TERMS:
+        raise ValueError(
+            "With entangling settings, a subsystem's target may have at most "
+            f"{_MAX_AIMED_TERMS:,} Paulis. Name fewer qubits, or measure with LocalClifford."
+        )
+    return _as_pauli_sum(data, target, columns)
+
+
 def _fidelity(data: ShadowData, target: Target, method: str) -> Estimate:
     size = target.num_qubits
     stabilizer = target.clifford is not None
-    num_terms = 2**size if stabilizer else np.count_nonzero(target.spectrum)
+    num_terms = target.num_terms
     by_hits = method == "hits" or (method == "auto" and not data.scheme.blocks)
     if not data.is_uniform or (by_hits and num_terms <= _MAX_SUM_TERMS):
         if num_terms > _MAX_AIMED_TERMS:
             raise _not_covered()
-        return _as_pauli_sum(data, target)
+        return _as_pauli_sum(data, target, range(size))
     for insertions in (r.insertions for r in data.records if r.insertions is not None):
         insertions.gammas(insertions.circuit.whole_cone())  # refuses before the long part
     budget = ErrorBudget(1)
@@ -86,8 +103,9 @@ def _not_covered() -> ValueError:
     )
 
 
-def _as_pauli_sum(data: ShadowData, target: Target) -> Estimate:
-    terms, values = target.terms()
+def _as_pauli_sum(data: ShadowData, target: Target, columns: Sequence[int]) -> Estimate:
+    letters, values = target.terms()
+    terms = on_columns(letters, columns, data.scheme.num_qubits)
     share = 0.5**target.num_qubits
     means = CalibratedMeans(data, terms, surely_hit(data.records, terms), debias=1)
     if not means.total.all():

@@ -12,7 +12,7 @@ from ...core.arrays import Array
 from ...core.observables import PauliSums
 from ...core.pauli_basis import all_letters
 from ..data import ShadowData, on_columns
-from ..statistics.uncertainty import Estimate
+from ..statistics.estimate import Estimate
 from .expectation import Expectations, expectations
 from .targets import Target
 
@@ -36,12 +36,12 @@ def _covered(data: ShadowData, terms: Array, weights: Array | sparse.csr_array) 
     return found
 
 
-def fidelity(data: ShadowData, target: Target) -> Estimate:
+def fidelity(data: ShadowData, target: Target, columns: Sequence[int]) -> Estimate:
     size = target.num_qubits
-    if (2**size if target.clifford else np.count_nonzero(target.spectrum)) > MAX_TARGET_TERMS:
+    if target.num_terms > MAX_TARGET_TERMS:
         raise _refusal(f"a fidelity is limited to targets of {MAX_TARGET_TERMS} Paulis")
     terms, values = target.terms()
-    found = _covered(data, terms, values[None] / 2**size)
+    found = _covered(data, on_columns(terms, columns, max(columns) + 1), values[None] / 2**size)
     return Estimate(float(0.5**size + found.values[0]), float(found.budget.std()[0]))
 
 

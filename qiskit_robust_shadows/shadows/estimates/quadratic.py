@@ -36,7 +36,9 @@ def warn_of_heavy_tails(data: ShadowData, columns: Sequence[int]) -> None:
 class _Side:
     """All Paulis on some columns of one shadow."""
 
-    def __init__(self, data: ShadowData, columns: Sequence[int], debias: float) -> None:
+    def __init__(
+        self, data: ShadowData, columns: Sequence[int], debias: float, *, by_hits: bool = True
+    ) -> None:
         if len(columns) > MAX_QUBITS:
             raise ValueError(
                 f"This estimate is limited to {MAX_QUBITS} qubits, not {len(columns)}. Name fewer "
@@ -46,7 +48,9 @@ class _Side:
             raise ValueError("This estimate compares different settings, so it needs at least two.")
         self.data = data
         terms = on_columns(all_letters(len(columns))[1:], columns, data.scheme.num_qubits)
-        self.means = CalibratedMeans(data, terms, surely_hit(data.records, terms), debias=debias)
+        self.means = CalibratedMeans(
+            data, terms, by_hits and surely_hit(data.records, terms), debias=debias
+        )
         self.pairs = self.means.total**2 - self.means.squared_weights
         if not (self.pairs > 0).all():
             raise ValueError(
@@ -75,7 +79,7 @@ class _Side:
             return 0.0
         mine, theirs = self._relative_variances, other._relative_variances
         spread = 4 * mine + 2 * mine**2 if other is self else mine + theirs + mine * theirs
-        powers = self._powers(4) if other is self else self._powers(2) * other._powers(2)
+        powers = self.powers(4) if other is self else self.powers(2) * other.powers(2)
         variance = max(float((weights**2 * spread * uncounted) @ powers), 0)
         return variance + unseen_weight(weights * uncounted, self.miss_chances(2)) ** 2
 
@@ -93,7 +97,7 @@ class _Side:
         needed = -(-shots // min(record.shots_per_setting for record in self.data.records))
         return special.pdtr(needed - 1, 1 / self._relative_variances)
 
-    def _powers(self, order: int) -> Array:
+    def powers(self, order: int) -> Array:
         """Unbiased estimates of the second or fourth power of each mean, from pairs of shots."""
         means, gamma = self.means, self.means.overheads**0.5
         if not all(record.settings.is_clifford for record in self.data.records):
@@ -201,6 +205,13 @@ class PauliPurities:
     def std(self, gradient: Array) -> float:
         """The standard error of ``gradient @ values``."""
         return _pair_up(self._side, self._side, gradient @ self._weights, self._squares)[0]
+
+
+def luck_of_purity(data: ShadowData, columns: Sequence[int]) -> tuple[float, float]:
+    """The purity by the hits that came, and the variance that their luck gives a plain mean."""
+    side = _Side(data, columns, 1.5, by_hits=False)
+    weights = np.full(len(side.pairs), 0.5 ** len(columns))
+    return float(weights[0] + weights @ side.powers(2)), side.luck(weights, side)
 
 
 def overlap(

@@ -37,6 +37,11 @@ class Target:
             amplitudes=np.asarray(self.amplitudes).reshape((2,) * size).transpose(axes).ravel(),
         )
 
+    @property
+    def num_terms(self) -> int:
+        """How many Paulis have a nonzero expectation."""
+        return 2**self.num_qubits if self.clifford else int(np.count_nonzero(self.spectrum))
+
     def generators(self) -> tuple[Array, Array]:
         """The letters and signs of a stabilizer state's generators."""
         assert self.clifford is not None

@@ -17,6 +17,8 @@ from .tally import BitTally, Moments, Reader, SparseTally, by_weight
 # Words and settings handled at once: few enough to stay in the processor's cache.
 _CHUNK_WORDS = 32768
 _BLOCK_SETTINGS = 2**17
+# With fewer terms at once than this, the time goes to Python.
+_LEAST_TERMS = 16
 # Hits are remembered past this many term-setting pairs, unless they would take over 100 MB.
 _SLOW_SEARCH, _MOST_REMEMBERED = 10**8, 3 * 10**6
 _RECENT: BoundedCache[list[tuple[Array, SparseTally | BitTally]]] = BoundedCache(3)
@@ -89,7 +91,8 @@ class LocalCliffordReader(Reader):
         if self._shots > 1:
             words *= 4 * self._outcomes.shape[2]
         tally = self._one_shot if self._shots == 1 else self._many
-        for indices, columns, letters in by_weight(terms, _CHUNK_WORDS // words):
+        size = max(_CHUNK_WORDS // words, min(_CHUNK_WORDS // self._hit.shape[2], _LEAST_TERMS))
+        for indices, columns, letters in by_weight(terms, size):
             hit = self._hit[columns[:, 0], letters[:, 0]]
             for column, letter in zip(columns.T[1:], letters.T[1:], strict=True):
                 hit &= self._hit[column, letter]

@@ -8,7 +8,7 @@ accounts for all covariance between terms, and between estimates that share a ca
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -19,24 +19,12 @@ from ..record import Record
 from .rare_events import tail_allowance
 
 Source = Literal["state", "calibration", "noise", "slope noise"]
+_SOURCES: tuple[Source, ...] = ("state", "calibration", "noise")
 
 # Past this many term-shot pairs, the covariance of well-measured terms is read from a sample.
 _EXACT_PAIRS = 10**9
 _SAMPLE_SETTINGS = 2**16
 _WELL_MEASURED = 300
-
-
-class Estimate(NamedTuple):
-    """A value and its standard error. Both are arrays when several were asked for."""
-
-    value: float | Array
-    std: float | Array
-
-    def __repr__(self) -> str:
-        if np.ndim(self.value) == 0:
-            return f"Estimate({self.value:.6g} ± {self.std:.2g})"
-        value, std = (np.array2string(np.asarray(part), precision=4, threshold=8) for part in self)
-        return f"Estimate(value={value}, std={std})"
 
 
 @dataclass(frozen=True)
@@ -182,10 +170,28 @@ class ErrorBudget:
         return self.extras[source] + found[0]
 
     def std(self) -> Array:
-        sources: tuple[Source, ...] = ("state", "calibration", "noise")
         return np.sqrt(
-            sum(self.variance(source) for source in sources) + self.truncation + self.unknown**2
+            sum(self.variance(source) for source in _SOURCES) + self.truncation + self.unknown**2
         )
+
+    def contributions(self, rows: Array) -> dict[tuple[Source, str], Array]:
+        """For each set of data, how each of its units moves some estimates."""
+        found: dict[tuple[Source, str], Array] = {}
+        for source in _SOURCES:
+            for data, shared in self._shared[source].items():
+                key = source, data.key if isinstance(data, Record) else str(data)
+                blocks = [self._joint(shared, rows[block]) for block in batches(len(rows), 16)]
+                found[key] = found.get(key, 0) + np.vstack(blocks)
+        return found
+
+    def learned(self) -> dict[str, Array]:
+        """For each fit of gate noise, the (estimates, directions) shifts along its spread."""
+        return {str(key): np.sum(own.vectors, 0) for key, own in self._shared["noise"].items()}
+
+    def unshown(self) -> Array:
+        """The variance that stands for what the data cannot show by their scatter."""
+        sampled = sum(self.variance(s) - np.maximum(self.scatter(s), 0) for s in _SOURCES[:2])
+        return sampled + self.truncation + self.unknown**2
 
     def _squares(self, shared: _Shared) -> Array:
         if len(shared.forms) != 1 or shared.vectors:

@@ -1,0 +1,114 @@
+"""A shadow's data as plain arrays and counts, and a choice of its settings."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.messages import warn
+from .data import ShadowData
+from .record import Record
+
+_Z_AXIS = 2
+
+
+def select(data: ShadowData, settings: Any) -> ShadowData:
+    """Keep some settings, counted through all records."""
+    total = data.num_settings
+    try:
+        index: Any = settings if isinstance(settings, slice) else np.asarray(settings)
+        chosen = np.ravel(np.arange(total)[index]) if np.size(index) else np.zeros(0, int)
+    except IndexError as error:
+        raise ValueError(
+            f"Give a slice, indices or a mask of this shadow's {total} settings: {error}"
+        ) from None
+    if not len(chosen):
+        raise ValueError("No setting was selected.")
+    if len(np.unique(chosen)) < len(chosen):
+        warn(
+            "Some settings were selected more than once, which makes stds too small and biases "
+            "purities. To resample, use shadow.estimate."
+        )
+    starts = np.cumsum([0, *map(len, data.records)])
+    owners = np.searchsorted(starts, chosen, side="right") - 1
+    members = list(dict.fromkeys(owners.tolist()))
+    records = tuple(data.records[i][chosen[owners == i] - starts[i]] for i in members)
+    return replace(data.select(members), records=records, jitter=data.jitter)
+
+
+def _check_local(data: ShadowData) -> None:
+    if not data.scheme.is_local:
+        raise ValueError(
+            "These settings entangle the qubits, so no basis or gate of each qubit describes them. "
+            "Use shadow.estimate or shadow.save, or measure with LocalClifford."
+        )
+
+
+def _check_plain(data: ShadowData) -> None:
+    _check_local(data)
+    if any(record.insertions is not None for record in data.records):
+        raise ValueError(
+            "Under sampled PEC each setting counts with a sign, which plain arrays would lose. Use "
+            'shadow.estimate, or measure with pec=False or pec_method="absorb".'
+        )
+    shots = np.concatenate([np.full(len(r), r.shots_per_setting) for r in data.records])
+    if len(edges := np.flatnonzero(np.diff(shots)) + 1):
+        runs = list(zip([0, *edges.tolist()], [*edges.tolist(), len(shots)], strict=True))
+        named = ", ".join(f"{shots[a]} in slice({a}, {b})" for a, b in runs[:4])
+        raise ValueError(
+            f"The settings have unequal shots ({named}), so they fit no one array. Take each part "
+            "with shadow.select."
+        )
+    if not all(record.settings.uniform for record in data.records):
+        warn(
+            "These settings were aimed at observables, and are not uniformly random. Average each "
+            "Pauli over the settings that hit it: the usual factor 3 for each qubit would bias it."
+        )
+    if data.is_absorbed:
+        warn("These arrays are of the noisy state. Only the shadow itself cancels its gate noise.")
+
+
+def _unframed(record: Record, columns: Sequence[int]) -> tuple[Array, Array]:
+    gates = record.settings.gates[:, columns]
+    return gates >> 3, record.bits[:, :, columns] ^ (gates[:, None] >> 2 & 1)
+
+
+def _squeezed(parts: Sequence[Array]) -> Array:
+    bits = np.concatenate(parts).astype(np.int8)  # signed, so that 1 - 2 * bits is ±1
+    return bits[:, 0] if bits.shape[1] == 1 else bits
+
+
+def to_arrays(data: ShadowData, columns: Sequence[int]) -> tuple[Array, Array]:
+    _check_plain(data)
+    if not all(record.settings.is_clifford for record in data.records):
+        raise ValueError("These settings measured other axes than X, Y and Z. Use to_unitaries.")
+    bases, bits = zip(*(_unframed(record, columns) for record in data.records), strict=True)
+    return np.concatenate(bases).astype(np.int8), _squeezed(bits)
+
+
+def to_unitaries(data: ShadowData, columns: Sequence[int]) -> tuple[Array, Array]:
+    _check_plain(data)
+    gates = [record.settings.unitaries(slice(None))[:, columns] for record in data.records]
+    return np.concatenate(gates), _squeezed([record.bits[:, :, columns] for record in data.records])
+
+
+def counts(data: ShadowData, columns: Sequence[int]) -> dict[str, int]:
+    _check_local(data)
+    found: Counter[str] = Counter()
+    for record in (record for record in data.records if record.settings.is_clifford):
+        axes, bits = _unframed(record, columns)
+        along_z = (axes == _Z_AXIS).all(axis=1)
+        if record.insertions is not None:
+            along_z &= np.diff(record.insertions.drawn.indptr) == 0
+        digits = np.ascontiguousarray(bits[along_z][:, :, ::-1] + ord("0"), np.uint8)
+        strings, numbers = np.unique(digits.view(f"S{len(columns)}"), return_counts=True)
+        found.update(dict(zip(strings.astype(str).tolist(), numbers.tolist(), strict=True)))
+    if not found:
+        warn(
+            "No setting measured Z on every qubit, so there are no counts. Add that Pauli to the "
+            "observables, or measure more settings."
+        )
+    return dict(found.most_common())

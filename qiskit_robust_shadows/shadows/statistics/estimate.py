@@ -1,0 +1,111 @@
+"""A value with its standard error."""
+
+import operator
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array
+
+_OPERATORS = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.true_divide: operator.truediv,
+}
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error. Both are arrays when several were asked for.
+
+    It can be scaled and shifted by a number. To combine two, use ``shadow.estimate``.
+
+    Example:
+        >>> f"{1 - 2 * Estimate(0.25, 0.01):.2f}"
+        '0.50 ± 0.02'
+    """
+
+    value: float | Array
+    std: float | Array
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value) == 0:
+            return f"Estimate({self.value:.6g} ± {self.std:.2g})"
+        value, std = (np.array2string(np.asarray(part), precision=4, threshold=8) for part in self)
+        return f"Estimate(value={value}, std={std})"
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return repr(self)
+        pairs = np.frompyfunc(lambda v, s: f"{v:{spec}} ± {s:{spec.replace('+', '')}}", 2, 1)(*self)
+        return (
+            pairs
+            if isinstance(pairs, str)
+            else np.array2string(pairs, separator=", ", formatter={"all": str})
+        )
+
+    def __float__(self) -> float:
+        if np.ndim(self.value):
+            raise TypeError("This Estimate holds several values. Take one of its .value.")
+        return float(self.value)
+
+    def __neg__(self) -> "Estimate":
+        return Estimate(-self.value, self.std)
+
+    def __add__(self, other: Any) -> Any:
+        if type(other) is tuple:
+            return (*self, *other)
+        return Estimate(self.value + other, self.std) if _is_number(other) else NotImplemented
+
+    def __radd__(self, other: Any) -> Any:
+        return self + other if _is_number(other) else NotImplemented
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other if _is_number(other) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other if _is_number(other) else NotImplemented
+
+    def __mul__(self, other: Any) -> Any:
+        if not _is_number(other):
+            return NotImplemented
+        return Estimate(self.value * other, self.std * abs(other))
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.__mul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        if not _is_number(other):
+            return NotImplemented
+        return Estimate(self.value / other, self.std / abs(other))
+
+    def __rtruediv__(self, other: Any) -> Any:
+        raise _not_linear()
+
+    def __pow__(self, other: Any) -> Any:
+        raise _not_linear()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """A NumPy number counts as any other. Beside an array, this is the pair that it is."""
+        if ufunc in _OPERATORS and method == "__call__" and not options:
+            plain = [
+                x if isinstance(x, Estimate) or np.ndim(x) else np.asarray(x).item() for x in inputs
+            ]
+            if any(isinstance(x, Real) for x in plain):
+                return _OPERATORS[ufunc](*plain)
+        arrays = [np.asarray(x) if isinstance(x, Estimate) else x for x in inputs]
+        return getattr(ufunc, method)(*arrays, **options)
+
+
+def _is_number(other: Any) -> bool:
+    if isinstance(other, Estimate):
+        raise _not_linear()
+    return isinstance(other, Real)
+
+
+def _not_linear() -> TypeError:
+    return TypeError(
+        "Estimates can share their data, so only a number can scale or shift one. For any other "
+        "function use shadow.estimate, as in shadow.estimate(lambda s: s.purity().value ** 2)."
+    )
