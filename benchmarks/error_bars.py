@@ -288,6 +288,7 @@ CASES = {
     "H2, weighed, 2×10⁴ shots": hydrogen(0.008),
     "H2, weighed, 10⁶ shots": hydrogen(0.0013),
     "H2, weighed, readout noise": hydrogen(0.02, AER),
+    "moment: order 2": ghz_case(4, lambda s: s.moment(2), 200, 100),
     "moment: mixed, K=1": of_tilted(lambda s: s.moment(3, [1, 2]), np.trace(CUBE).real, 2000, 1),
     "moment: mixed, Haar": of_tilted(
         lambda s: s.moment(3, [1, 2]), np.trace(CUBE).real, 300, 20, ensemble=LocalHaar()

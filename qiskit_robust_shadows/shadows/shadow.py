@@ -296,12 +296,20 @@ class ClassicalShadow:
         """``tr(ρ^order)`` for order 2 or 3, of some qubits or of all.
 
         ``transpose`` names those of them on which ρ is transposed. That leaves order 2 as it is.
+        Both orders are plain means over settings, so much of their error cancels in a ratio. On
+        its own, :meth:`purity` is the more precise.
         """
         columns, transposed = self._register.columns(qubits), self._register.columns(transpose)
         if not set(transposed) <= set(columns):
             raise ValueError("The qubits to transpose must be among the qubits of the moment.")
         if _check_order(order) == 2:
-            return self.purity([self.qubits[column] for column in columns])
+            if (
+                not self._data.is_uniform
+                or self._data.is_absorbed
+                or len(columns) > moments.MAX_QUBITS
+            ):
+                return self.purity([self.qubits[column] for column in columns])
+            return self._at_most_one("moment", moments.second_moment(self._data, columns))
         found = moments.ThirdMoment(self._data, columns, transposed)
         return self._at_most_one("moment", Estimate(float(found.values[0]), found.std(np.ones(1))))
 

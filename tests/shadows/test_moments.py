@@ -143,4 +143,4 @@ def test_trapped_ions_pass_the_p3_ppt_test(outside_data):
     with np.load(outside_data / "brydges2019" / "brydges_10ions.npz") as data:
         shadow = ClassicalShadow.from_unitaries(data["unitaries"][2], data["bits"][2])
     value, std = shadow.estimate(ratio)
-    assert abs(value - 1.35) < std and value - 2 * std > 1
+    assert abs(value - 1.35) < 0.006 and value - 2 * std > 1

@@ -1,4 +1,4 @@
-"""tr(ρ³) and tr(Oρ²), as means over all triples or pairs of different settings.
+"""tr(ρ²), tr(Oρ²) and tr(ρ³), as means over all pairs or triples of different settings.
 
 They are never listed. With weights w_i, S = Σ w_i ρ_i and T = Σ w_i² ρ_i², the sum over pairs is
 S² - T, and that over triples tr(S³) - 3 tr(TS) + 2 Σ w_i³ tr(ρ_i³). Errors are a jackknife over
@@ -18,6 +18,7 @@ from ...core.observables import PauliSums
 from ...core.pauli_basis import all_letters, from_pauli_coefficients, pauli_traces, support_indices
 from ..data import CalibratedMeans, Correction, ShadowData, on_columns
 from ..readers.snapshots import Snapshots, is_diagonal, snapshots
+from ..statistics.estimate import Estimate
 from ..statistics.uncertainty import ErrorBudget
 from .quadratic import luck_of_purity, warn_of_heavy_tails
 
@@ -63,6 +64,10 @@ class _Sums:
             for found in snapshots(record, self.columns, self.terms, scales, self._transposed):
                 yield slice(start, start := start + len(found.cubes)), found
 
+    @property
+    def has_few_hits(self) -> bool:
+        return len(self.weights) * self.data.records[0].rates(self.terms[-1:])[0] < _WELL_HIT
+
     def as_matrix(self, values: Array) -> Array:
         return from_pauli_coefficients(values / self.dimension)
 
@@ -106,6 +111,15 @@ def _check(data: ShadowData, columns: Sequence[int], order: int) -> None:
     warn_of_heavy_tails(data, columns)
 
 
+def second_moment(data: ShadowData, columns: Sequence[int]) -> Estimate:
+    """tr(ρ²) as a plain mean over pairs. The luck of its hits then cancels against tr(ρ³)'s."""
+    sums = _Sums(data, columns, (), 2)
+    budget = _paired_budget(sums, np.eye(1, len(sums.first)))
+    if sums.has_few_hits:
+        budget.floors["state"] += luck_of_purity(data, columns)[1]
+    return Estimate(float(sums.paired[0] / sums.pairs), float(budget.std()[0]))
+
+
 class ThirdMoment:
     """tr(ρ³) of some columns, with ρ transposed on some of them."""
 
@@ -129,7 +143,7 @@ class ThirdMoment:
             left_out[rows] = (self._total - with_it) / (self._triples - triples)
         slopes = 3 * sums.paired / sums.pairs / sums.dimension
         budget = sums.budget(left_out[None], slopes[None])
-        if len(sums.weights) * sums.data.records[0].rates(sums.terms[-1:])[0] < _WELL_HIT:
+        if sums.has_few_hits:
             # A Pauli's hits move tr(ρ³) by up to 3/2 √tr(ρ²) times as much as they move tr(ρ²).
             purity, luck = luck_of_purity(sums.data, sums.columns)
             budget.floors["state"] += 1.5**2 * np.clip(purity, 1 / sums.dimension, 1) * luck
