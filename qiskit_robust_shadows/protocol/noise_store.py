@@ -249,7 +249,9 @@ def next_round(
         min(budget.LARGEST_SHARE_OF_CEILING * ceiling, budget.MOST_SHOTS + need.even_shots) - spent
     )
     circuits, even = learner.even_shares(need.uses)
-    shots = even * need.even_shots * first
+    # Noise that was learned for one question may lack the even spread that sampling needs.
+    lacking = np.maximum(even * need.even_shots - learner.held(circuits), 0)
+    shots = even * need.even_shots if first else lacking * (lacking.sum() > need.even_shots / 2)
     if need.slopes and (first or need.fixed_shots is None):
         aimed = _aimed_shots(learner, need, ceiling, spent, first, shots.sum())
         shots = shots + aimed

@@ -9,6 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.sparse.linalg import eigsh
 
 from qiskit_robust_shadows import RobustShadowSampler, ShadowWarning, StimSampler, Tailored
+from qiskit_robust_shadows.core.arrays import row_places
 from qiskit_robust_shadows.core.observables import read_observables
 from qiskit_robust_shadows.ensembles.design import Design
 
@@ -60,7 +61,7 @@ def test_terms_that_a_small_budget_leaves_out_are_in_the_std():
     assert 0.5 <= result.data.stds < 0.56
 
 
-@pytest.mark.parametrize(("name", "limit"), [("h2_8q", 2.0), ("lih_12q", 1.0)])
+@pytest.mark.parametrize(("name", "limit"), [("h2_8q", 1.35), ("lih_12q", 0.62)])
 def test_variance_times_shots_on_molecules(outside_data, name, limit):
     terms = json.loads((outside_data / "molecules" / f"{name}.json").read_text())["terms"]
     hamiltonian = SparsePauliOp.from_list([tuple(term) for term in terms])
@@ -82,7 +83,14 @@ def test_variance_times_shots_on_molecules(outside_data, name, limit):
     )
     images = np.array([(pauli.to_matrix(sparse=True) @ state[:, 0]).real for pauli in paulis])
     covariance = images @ images.T - np.outer(images @ state, images @ state)
-    shares = hamiltonian.coeffs.real / (shots @ hit)
-    variance = shares @ ((hit.T * shots) @ hit * covariance) @ shares
+    hit, basis = np.unique(hit, axis=0, return_inverse=True)
+    shots, guess = np.bincount(basis, shots), records[0].guess
+    weights = hit * hamiltonian.coeffs.real / (shots @ hit)
+    weighed = row_places(guess.terms, paulis.x + 2 * paulis.z.astype(np.uint8))
+    bases = [np.flatnonzero(row) for row in hit[:, weighed]]
+    found = guess.weights(bases, shots, hamiltonian.coeffs.real[weighed])
+    for row, members, own in zip(weights, bases, found, strict=True):
+        row[weighed[members]] = own
+    variance = shots @ (weights @ covariance * weights).sum(axis=1)
     assert variance * result.metadata["shots"] < limit
     assert result.metadata["shots"] == result.shadow.num_shots + result.pilots[0].num_shots

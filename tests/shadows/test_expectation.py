@@ -196,7 +196,7 @@ def test_the_paths_for_large_shadows_agree_with_the_plain_ones(monkeypatch):
     monkeypatch.setattr(uncertainty, "_EXACT_PAIRS", 0)
     monkeypatch.setattr(uncertainty, "_SAMPLE_SETTINGS", 10_000)
     monkeypatch.setattr(local, "_BLOCK_SETTINGS", 7001)
-    large = ClassicalShadow._from_record(record[:]).expectation(observable)
+    large = ClassicalShadow._from_records([record[:]]).expectation(observable)
     assert large.value == pytest.approx(plain.value)
     assert large.std != plain.std
     assert large.std == pytest.approx(plain.std, rel=0.1)
