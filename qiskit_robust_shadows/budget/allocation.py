@@ -41,7 +41,8 @@ def allocate(
     margins = np.where(added > 0, GROWTH_MARGIN, LEAST_MARGIN)[:, None]
     cost, excess, totals = added.copy(), np.zeros(len(added)), []
     for variance, shots, room in demands:
-        shared = variance.shared(calibration_shots + added) * margins
+        moving = variance.shared(calibration_shots + added) - variance.noise
+        shared = moving * margins + variance.noise * LEAST_MARGIN
         lasting = variance.noise if can_grow else shared[0]
         allowed = np.where(lasting > _HOPELESS, (1 + _WORTH_ADDING) * lasting * GROWTH_MARGIN, 1)
         needed = (variance.state / np.maximum(allowed - shared, 1e-12)).max(axis=1)

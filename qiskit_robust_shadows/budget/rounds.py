@@ -130,7 +130,7 @@ def row_shots(totals: dict[StateStatus, float], options: ShadowOptions) -> tuple
             limits.append(_INFLATION_AT_CEILING / max(variance.setting_scatter, 1e-9))
     paired = min(limits) >= _PAIR_FROM_SHOTS and all(state.can_pair_frames for state in totals)
     frames, most = 1 + paired, min(state.max_shots_per_setting for state in totals)
-    return max(1, min(int(min(limits) / frames), most)), frames
+    return max(1, min(int(min(limits) / frames), most)), int(frames)
 
 
 def _settings_to_add(state: StateStatus, total: float, shots_per_setting: int, room: int) -> int:

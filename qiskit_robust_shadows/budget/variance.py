@@ -70,7 +70,9 @@ def worst_of(models: Sequence[VarianceModel]) -> VarianceModel:
     state, calibration, floor, noise = np.max(parts, axis=0)
     # The scatter is averaged, since among many states some show it by chance.
     scatter = float(np.mean([model.setting_scatter for model in models]))
-    degrees = min(model.degrees_of_freedom for model in models)
+    # Those of the model that asks for most, margin included.
+    dearest = max(models, key=lambda m: m.state.max() * (1 + 2 / m.degrees_of_freedom**0.5))
+    degrees = dearest.degrees_of_freedom
     largest = max(model.shots_per_setting for model in models)
     return VarianceModel(state, calibration, floor, noise, degrees, scatter, largest)
 

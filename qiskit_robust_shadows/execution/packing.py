@@ -65,7 +65,7 @@ def pack(sizes: Sequence[Size], limits: JobLimits) -> list[Packed]:
         parts = -(-size.shots // most)
         for part in range(parts):
             first = size.shots * part // parts
-            shots, start = size.shots * (part + 1) // parts - first, 0
+            shots, start = int(size.shots * (part + 1) // parts - first), 0
             while start < size.rows:
                 if shots not in unfilled:
                     jobs.append(unfilled.setdefault(shots, Packed(shots)))

@@ -206,7 +206,8 @@ class StateAcquisition(Acquisition):
 
         ``gain`` is the factor that weighing by ``guess`` should put on the ``variance``.
         """
-        variance, self.guess, self.gain = variance and variance.scaled(gain), guess, gain
+        variance, self.guess = variance and variance.scaled(gain), guess
+        self.gain: float | None = gain
         terms, noisy = self.state.measured.letters, self.state.noisy
         overheads = noisy.overheads(terms) if noisy else np.ones(len(terms))
         flipping = 1 - 1 / noisy.overheads(terms, scattering=True).max(initial=1) if noisy else 0
@@ -215,10 +216,10 @@ class StateAcquisition(Acquisition):
         self.pilots, self.records = self.records, []
 
     def drop_guess(self) -> None:
-        """Go on with plain weights, for the data so far too."""
+        """Go on with plain weights, for the data so far too. The plan's gain is then unknown."""
         plain = [replace(record, guess=None) for record in self.records]
         self.ran_at |= dict(zip(plain, map(self.ran_at.__getitem__, self.records), strict=True))
-        self.records, self.guess, self.gain = plain, None, 1.0
+        self.records, self.guess, self.gain = plain, None, None
 
     @property
     def is_done(self) -> bool:

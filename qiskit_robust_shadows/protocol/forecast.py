@@ -19,7 +19,7 @@ from ..core.arrays import Array
 from ..core.messages import holding_warnings
 from ..execution.packing import pack
 from ..noise.fitting import Circuit
-from ..options import ShadowOptions
+from ..options import ShadowOptions, is_set
 from .acquisition import Acquisition, StateAcquisition, size_round
 from .call import Call
 from .learner import ASSUMED_GATE_ERROR
@@ -120,12 +120,18 @@ class Planner:
     def learning_experiments(self, twirls: dict[Circuit, int]) -> list[Experiment]:
         return self._learner.experiments(twirls, self._rng) if self._learner else []
 
-    def acquisitions(self, safety: float = 1) -> list[StateAcquisition]:
+    def acquisitions(
+        self, learning: list[dict[Circuit, int]], safety: float = 1
+    ) -> list[StateAcquisition]:
         options = self._options
         given = {} if isinstance(options.pec, bool) else options.pec.generators
         noise = self._learner.noise(safety) if self._learner else given
         found = self._stores.acquisitions(self._states, noise, options, self._now)
+        learned = sum(sum(twirls.values()) for twirls in learning) * getattr(
+            self._learner, "shots", 0
+        )
         for acquisition in found:
+            acquisition.learning_shots = learned * is_set(options.max_shots)
             if acquisition.calibration:
                 acquisition.calibration.on_growth = lambda *_: None
                 acquisition.calibration.max_age = np.inf
@@ -206,13 +212,14 @@ def forecast(
     states: Sequence[State], stores: Stores, options: ShadowOptions, *, to_precision: bool
 ) -> Forecast:
     planner = Planner(states, stores, options, to_precision)
-    acquisitions = planner.acquisitions()
+    learning = planner.learning(bound=False)
+    acquisitions = planner.acquisitions(learning)
     overhead = max((a.pec_overhead() for a in acquisitions), default=1.0)
     rounds = planner.expected_rounds(acquisitions)
-    cost = expected = planner.cost(planner.learning(bound=False), rounds)
+    cost = expected = planner.cost(learning, rounds)
     if to_precision:
         learning = planner.learning(bound=True)
-        rounds = [planner.bounding_round(planner.acquisitions(_SAFETY))]
+        rounds = [planner.bounding_round(planner.acquisitions(learning, _SAFETY))]
         cost = planner.cost(learning, rounds)
         # Every round may leave a partly filled job for the data, and one for the calibration.
         later = (MAX_ROUNDS - 1) * (1 + (options.calibration_shots_per_setting is not None))
@@ -241,6 +248,6 @@ def dry_run(call: Call, states: Sequence[State], stores: Stores, *, to_precision
     planner = Planner(states, stores, call.options, to_precision)
     learning = planner.learning(bound=False)
     experiments = [e for twirls in learning for e in planner.learning_experiments(twirls)]
-    for sizes in planner.expected_rounds(planner.acquisitions()):
+    for sizes in planner.expected_rounds(planner.acquisitions(learning)):
         experiments += [a.start(size, call.rng)[0] for a, size in sizes.items()]
     call.executor.run(experiments, call.rng)

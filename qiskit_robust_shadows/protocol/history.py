@@ -94,8 +94,8 @@ class History:
 
     def record(self, acquisitions: Sequence[StateAcquisition]) -> None:
         """Keep what a finished call has shown."""
-        variances = [a.variance.scaled(1 / a.gain) for a in acquisitions if a.variance]
-        self._variances.append(worst_of(variances))
+        if known := [a.variance.scaled(1 / a.gain) for a in acquisitions if a.variance and a.gain]:
+            self._variances.append(worst_of(known))
         self._calls += 1
         is_large = len(self._state.sums.letters) > _MANY_TERMS and self._costs is not None
         if self._is_shared and not (is_large and self._calls % _CALLS_BETWEEN_READINGS):

@@ -94,7 +94,7 @@ def _report_miss(acquisition: StateAcquisition, options: ShadowOptions) -> None:
     has_room = room > _AT_THE_CEILING * acquisition.spent_shots
     cause = f"max_shots={options.max_shots} was reached. Raise it, or ask for less"
     if has_room and budget.variance("noise")[worst] > half:
-        cause = "the learned noise is too uncertain. Leave pec_twirls unset, or learn it with more"
+        cause = "the learned noise is too uncertain. Learn more, or let pec=True choose how much"
     elif calibration and not calibration.can_grow and budget.variance("calibration")[worst] > half:
         cause = "the calibration is too small. Give a larger one, or leave its size to be chosen"
     elif has_room:

@@ -23,8 +23,8 @@ from .state import State
 _KEPT = 8
 # Fits slow down with the number of layers, so a set of qubits starts afresh past this many.
 _MOST_LAYERS = 64
-#: After the first, a main round and one top-up.
-AIMED_ROUNDS = 2
+#: After the first, a main round and up to two top-ups.
+AIMED_ROUNDS = 3
 # Under a ceiling, the first round may take at most this share of it.
 _FIRST_SHARE = 0.4
 # With less than that round, rates are taken from the device's report, to within this.
@@ -148,9 +148,10 @@ class NoiseStore:
             need = find_need()
             for number in range(AIMED_ROUNDS):
                 first = bool(fresh) and number == 0
-                if not (twirls := next_round(learner, need, options, call.learning_shots, first)):
+                if twirls := next_round(learner, need, options, call.learning_shots, first):
+                    measure(twirls)
+                elif not first:  # that one goes by a prediction, which the next checks
                     break
-                measure(twirls)
         if call.learning_shots:
             learner.warn_if_poor()
 
@@ -275,11 +276,14 @@ def _aimed_shots(
     held = learner.held(circuits).sum()
     # The variance falls about as 1/shots, so one trial design gives its cost.
     trial = max(3 * held, min(need.other_cost, ceiling, budget.MOST_SHOTS) / 3)
-    predicted = design.variance(design.best(trial))
-    scale = learner.excess if first else variance / design.variance(np.zeros(len(circuits)))
-    total = budget.learning_shots(
-        scale * predicted * (held + trial), need.other_cost, ceiling + held - spent
-    )
+    now, predicted = (design.variance(own) for own in (np.zeros(len(circuits)), design.best(trial)))
+    scale = learner.excess if first else variance / now
+    cost = scale * predicted * (held + trial)
+    total = budget.learning_shots(cost, need.other_cost, ceiling + held - spent)
+    if 0 < predicted < now and not budget.is_crowding(cost / total):
+        # The shots held were not aimed, and so count for less than new ones.
+        lacking = (scale * total / cost - 1 / now) / (1 / predicted - 1 / now)
+        total = max(total, held + trial * lacking)
     if first:
         models = {learner.models[layer]: count for layer, count in need.uses.items()}
         total = max(total, budget.shots_to_stay_linear(learner.decays(), models, ceiling))

@@ -113,6 +113,11 @@ def resample(data: ShadowData, function: Callable[[ShadowData], Any]) -> Estimat
     deviations = abs(shifts - shifts.mean(axis=1, keepdims=True)) * ((count - 1) / count) ** 0.5
     std = np.sqrt((deviations**2).sum(axis=1) + tail_allowance(deviations))
     std, bias = np.maximum(std, np.ravel(least)), (count - 1) * shifts.mean(axis=1)
+    if not std.any():
+        warn(
+            "The function gave the same value on every resample, so its std is 0. It must read "
+            "the shadow that it is given, and no other."
+        )
     # A function that hardly moves has a bias and a std that are both only rounding.
     excess = abs(bias) - _NOTABLE_BIAS * std - 1e-10 * abs(value).ravel() - 1e-13
     if (excess > 0).any():

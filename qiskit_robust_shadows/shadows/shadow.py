@@ -42,7 +42,14 @@ class ClassicalShadow:
         self._data, self._register = data, register
 
     @classmethod
-    def from_arrays(cls, bases: Any, bits: Any, *, qubit_0: str | None = None) -> "ClassicalShadow":
+    def from_arrays(
+        cls,
+        bases: Any,
+        bits: Any,
+        *,
+        qubit_0: str | None = None,
+        device_qubits: Iterable[int] | None = None,
+    ) -> "ClassicalShadow":
         """Wrap random Pauli measurements taken elsewhere. Column ``i`` is qubit ``i``.
 
         Args:
@@ -50,12 +57,20 @@ class ClassicalShadow:
             bits: Shape (M, n) or (M, K, n), where 0 means +1. Or for each setting a string such as
                 "010", a list of them, or a dict of their counts.
             qubit_0: Where strings have qubit 0: ``"right"`` as in Qiskit, or ``"left"``.
+            device_qubits: The name of each column in a calibration, if that is not ``i``.
         """
-        return cls._from_records(outside_data.records_from_bases(bases, bits, qubit_0))
+        return cls._from_records(
+            outside_data.records_from_bases(bases, bits, qubit_0), device_qubits
+        )
 
     @classmethod
     def from_unitaries(
-        cls, unitaries: Any, bits: Any, *, qubit_0: str | None = None
+        cls,
+        unitaries: Any,
+        bits: Any,
+        *,
+        qubit_0: str | None = None,
+        device_qubits: Iterable[int] | None = None,
     ) -> "ClassicalShadow":
         """Wrap measurements taken elsewhere after random one-qubit gates.
 
@@ -63,13 +78,21 @@ class ClassicalShadow:
             unitaries: Shape (M, n, 2, 2). Bit ``b`` is the effect ``U†|b><b|U``.
             bits: As for :meth:`from_arrays`.
             qubit_0: Likewise.
+            device_qubits: Likewise.
         """
-        return cls._from_records(outside_data.records_from_unitaries(unitaries, bits, qubit_0))
+        return cls._from_records(
+            outside_data.records_from_unitaries(unitaries, bits, qubit_0), device_qubits
+        )
 
     @classmethod
-    def _from_records(cls, records: list[Record]) -> "ClassicalShadow":
+    def _from_records(
+        cls, records: list[Record], device_qubits: Iterable[int] | None = None
+    ) -> "ClassicalShadow":
         qubits = tuple(range(records[0].settings.scheme.num_qubits))
-        data = ShadowData(tuple(records), (None,) * len(records), qubits)
+        placed = qubits if device_qubits is None else check_qubits(device_qubits)
+        if len(placed) != len(qubits):
+            raise ValueError(f"There are {len(qubits)} columns, but {len(placed)} device_qubits.")
+        data = ShadowData(tuple(records), (None,) * len(records), placed)
         return cls(data, Register(len(qubits), qubits))
 
     @classmethod
@@ -322,6 +345,11 @@ class ClassicalShadow:
         as in :meth:`expectation`, and act only on those qubits.
         """
         sums, shape = read_observables(observables)
+        if sums.num_qubits not in (self.num_qubits, self._register.device_width):
+            raise ValueError(
+                f"Here an observable has all {self.num_qubits} qubits, not {sums.num_qubits}, and "
+                "qubits names those that ρ is reduced to. Pad it with identities."
+            )
         sums, columns = (
             self._register.on_columns(sums, None, layout),
             self._register.columns(qubits),

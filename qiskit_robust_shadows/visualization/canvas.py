@@ -21,7 +21,8 @@ def canvas(ax: Axes | None, labels: int = 0) -> tuple[Figure, Axes]:
 
 def name_ticks(ax: Axes, names: Sequence[object], *, vertical: bool = False) -> None:
     """Label positions 0, 1, ... with plain text, leaving some out if there are many."""
-    inches = ax.figure.figure.get_size_inches()[int(vertical)]
+    is_square = ax.get_aspect() == 1
+    inches = ax.figure.figure.get_size_inches()[int(vertical or is_square)]
     shown = range(0, len(names), -(-len(names) // max(round((inches - 1) / _LABEL_INCHES), 1)) or 1)
     texts = [str(names[index]) for index in shown]
     crowded = not vertical and sum(len(text) + 1 for text in texts) > 9 * inches

@@ -3,7 +3,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_robust_shadows import Brickwork, RobustShadowEstimator, RobustShadowSampler, StimSampler
 
-from ..support.cases import fixed, ghz, readout_noise
+from ..support.cases import fixed, ghz, readout_noise, skewed
 from ..support.samplers import Recorder
 
 PUBS = [(ghz(3), ["XXX", "IZZ"]), (ghz(2), {"XX": 1, "ZI": 2})]
@@ -58,3 +58,21 @@ def test_seconds_follow_the_targets_durations():
     slow = sum(backend.target[name][0,].duration for name in ("measure", "reset"))
     assert shot_seconds / 1000 - backend.default_rep_delay == pytest.approx(slow, rel=0.1)
     assert RobustShadowSampler().forecast([ghz(2)]).seconds is None
+
+
+@pytest.mark.filterwarnings("error::qiskit_robust_shadows.ShadowWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_learning_keeps_pace_with_a_coarse_precision(seed):
+    circuit = skewed(3)
+    circuit.cx(0, 2)
+    pubs = [(circuit, {"ZZI": 1, "IXX": 0.5, "YIY": -0.7, "IIZ": 0.3})]
+    estimator = RobustShadowEstimator(FakeManilaV2(), {"pec": True, "seed": seed})
+    expected = estimator.forecast(pubs, 0.025).expected_shots
+    spent = estimator.run(pubs, precision=0.025).result()[0].metadata
+    assert spent["shots"] + spent["learning_shots"] < 2.5 * expected
+
+
+def test_learning_counts_under_the_ceiling_in_a_forecast():
+    estimator = RobustShadowEstimator(FakeManilaV2(), {"pec": True, "max_shots": 20_000})
+    forecast = estimator.forecast(PUBS[:1], 0.005)
+    assert 19_000 < forecast.expected_shots <= 20_000 and type(forecast.shots) is int

@@ -135,3 +135,20 @@ def test_a_loop_keeps_its_guess_until_it_jumps():
 )
 def test_it_steps_aside_where_it_cannot_pay(circuit, observable, precision):
     assert not is_weighed(estimate(None, circuit, observable, precision=precision))
+
+
+def test_a_later_question_about_a_minor_basis_has_true_tails():
+    minor, scores = SparsePauliOp(["ZYXY", "IYXY"]), []
+    for seed in range(30):
+        options = {"precision": 0.008, "calibration": False, "setting_cost": 300, "seed": seed}
+        shadow = estimate(None, near_product(), DRESSED + 0.002 * minor, **options).shadow
+        value, std = shadow.expectation(minor)
+        scores.append((value - exact(near_product(), minor)) / std)
+    assert np.abs(scores).max() < 5.5
+
+
+def test_pooling_with_other_settings_loses_no_term():
+    weighed = estimate(None, near_product(), DRESSED, precision=0.008, calibration=False).shadow
+    other = estimate(None, near_product(), "XZXZ", precision=0.02, calibration=False).shadow
+    pooled = ClassicalShadow.concatenate([weighed, other])
+    assert_within(pooled.expectation(DRESSED), exact(near_product(), DRESSED), 0.02)

@@ -4,10 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import Statevector, negativity
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_robust_shadows import (
     Brickwork,
@@ -186,3 +187,16 @@ def test_an_estimate_scales_and_shifts_and_stays_a_pair():
 def test_a_fermionic_operator_is_told_to_be_mapped():
     with pytest.raises(TypeError, match="mapped to qubits"):
         estimate(None, ghz(2), type("FermionicOp", (dict,), {})({"+_0 -_1": 1.0}))
+
+
+def test_data_that_come_back_can_name_their_device_qubits():
+    backend, circuit = FakeManilaV2(), QuantumCircuit(3)
+    circuit.x(0)
+    laid_out = transpile(circuit, backend, initial_layout=[2, 0, 1])
+    shadow = shadow_of(backend, laid_out, 300, 20)
+    back = ClassicalShadow.from_unitaries(
+        *shadow.to_unitaries(), device_qubits=shadow.device_qubits
+    )
+    assert back.with_calibration(shadow.calibration).expectation("IIZ") == shadow.expectation("IIZ")
+    with pytest.warns(ShadowWarning, match="same value on every resample"):
+        back.estimate(lambda _: shadow.expectation("IIZ").value)

@@ -48,7 +48,9 @@ class ProviderRunner(Runner):
             circuits += map(circuit.assign_parameters, np.atleast_2d(values))
         for number, circuit in enumerate(circuits):
             circuit.name = f"shadow_{number}"
-        options = self._run_options | {"shots": request.shots, "memory": True}
+        options = self._run_options | {"shots": request.shots}
+        if hasattr(self._backend.options, "memory"):
+            options["memory"] = True
         if hasattr(self._backend.options, "seed_simulator"):
             options["seed_simulator"] = request.seed
         if hasattr(self._backend.options, "sampler_seed"):

@@ -54,13 +54,16 @@ def expectations(
     budget, shots = ErrorBudget(len(sums)), sum(record.num_shots for record in data.records)
     # Parts with their own absorbed noise or weights measure different sums, and count as wholes.
     is_sum = np.diff(sums.coefficients.indptr).max(initial=0) > 1
-    parts = data.parts(by_guess=method == "auto" and is_sum)
+    weighs = method == "auto" and is_sum and all(record.guess for record in data.records)
+    parts, method = data.parts(by_guess=weighs), "hits" if method == "auto" else method
     parts.sort(key=lambda part: -part.num_settings)
     shares = [sum(record.num_shots for record in part.records) / shots for part in parts]
     found = [
-        _add_part(part, sums, share, budget, method, num_groups)
+        _add_part(part, sums, share, budget, method, num_groups, weighs=weighs)
         for part, share in zip(parts, shares, strict=True)
     ]
+    if weighs and len(parts) > 1 and budget.unknown.any():
+        return expectations(data, sums, "hits")  # another part may have hit what one has missed
     values = sums.constants + sum(part.values for part in found)
     if data.jitter is not None:
         values = values + data.jitter(sums.key, budget)
@@ -78,6 +81,8 @@ def _add_part(
     budget: ErrorBudget,
     method: str,
     num_groups: int,
+    *,
+    weighs: bool,
 ) -> Expectations:
     """One part's share of the values, without their constants. Its errors enter the budget."""
     measured = (
@@ -88,13 +93,6 @@ def _add_part(
     plain = measured.coefficients
     if (absorption := data.records[0].absorption) is not None:
         measured, plain = absorbed_sums(absorption, sums, share, budget)
-    guess = data.records[0].guess if method == "auto" else None
-    if any(
-        record.guess is None or guess is None or record.guess.key != guess.key
-        for record in data.records
-    ):
-        guess = None
-    method = "hits" if method == "auto" else method
     means = CalibratedMeans(
         data, measured.letters, method == "hits", method=method, num_groups=num_groups
     )
@@ -112,7 +110,7 @@ def _add_part(
                 "towards 0. Lower num_groups, or use method='hits'."
             )
     raw, rest = share * plain @ means.raw_values, weights
-    if guess is not None:
+    if weighs and (guess := data.records[0].guess) is not None:
         rest = _weigh(guess, means, weights, share * plain, values, raw, budget)
     means.add_sampling_error(budget, penalty * rest, "state", penalty * weights)
     means.add_shared_errors(budget, weights)
@@ -138,6 +136,9 @@ def _weigh(
     if not 0 < len(rows := weighed_rows(weights, places)) <= MAX_SUMS:
         return weights
     heavy = places >= 0
+    # Terms that were not asked for would need each record's correction, or they might not cancel.
+    if heavy.sum() < len(guess.terms) and np.ptp(means.scales, axis=0).any():
+        return weights
     scales = np.tile(guess.scales, (len(means.records), 1))
     scales[:, places[heavy]] = np.array(means.scales)[:, heavy]
     own, own_plain = (on_guess(matrix[rows], places, guess) for matrix in (weights, plain))
@@ -199,8 +200,8 @@ def warn_of_faults(
     cure = (
         "Measure more settings, or aim them with Tailored."
         if data.is_uniform
-        else "Tailored settings cover only the observables that they were aimed at, and only if "
-        "there are enough of them. Add these terms to Tailored, or raise the number of settings."
+        else "Aimed or selected settings cover only some observables, and only if there are "
+        "enough of them. Add these terms to Tailored, or raise the number of settings."
     )
     warn(
         f"No setting hit {len(unhit)} of the Pauli terms, such as "

@@ -128,7 +128,9 @@ class Means:
         """The least variance to report, for what the data may have failed to show by chance."""
         scatter = sum(moments.squares(1.0, self.hit_means, 0.0, 0) for moments in self.moments)
         agree = scatter <= 1e-12 * sum(moments.yy for moments in self.moments)
-        share = np.maximum(agree, 0.5 * (self.hit_settings < _FEW_HITS))
+        # A design for weights gives its minor bases only two settings, so there the floor is full.
+        least = 1 if any(record.guess for record in self.records) else 0.5
+        share = np.maximum(agree, least * (self.hit_settings < _FEW_HITS))
         floors = share * divide(self.shot_variances, self.hit_shots)
         # Allow for one more setting whose PEC insertions flip its sign.
         flipping = np.max([r.overheads(self.terms, scattering=True) for r in self.records], axis=0)

@@ -12,6 +12,10 @@ from .uncertainty import ErrorBudget
 
 #: Each weighed sum holds a number for every setting, and for every term of every basis.
 MAX_SUMS = 64
+# The scatter among fewer settings than this is too often far too low.
+_FEW_SETTINGS = 10
+# The floor is this share of the guessed variance, so that it seldom binds where the guess is high.
+_FLOOR_SHARE = 0.7
 
 
 class ByBasis:
@@ -73,6 +77,7 @@ class Weighed:
         values: The corrected sums.
         raw_values: The same with no correction.
         contributions: (sums, settings), each setting's part in their errors.
+        floors: The variance, by the guess, of the bases with too few settings to show their own.
     """
 
     def __init__(
@@ -83,7 +88,7 @@ class Weighed:
         totals, hits = np.zeros(len(guess.terms)), np.zeros(len(guess.terms))
         self.values, self.raw_values = np.zeros(count), np.zeros(count)
         self.contributions = np.zeros((count, len(table.shots)))
-        lone = []
+        lone, self.floors = [], np.zeros(count)
         for members, rows, parities, both in zip(
             table.members, table.settings, table.parities, weights, strict=True
         ):
@@ -94,6 +99,8 @@ class Weighed:
             sums = corrected @ own
             self.values += shots @ sums
             self.raw_values += shots @ parities @ both[:, count:]
+            if len(rows) < _FEW_SETTINGS:
+                self.floors += shots.sum() * (own * (guess.covariance(members) @ own)).sum(axis=0)
             if len(rows) == 1:
                 lone.append((members, rows, corrected, own))
                 continue
@@ -110,6 +117,7 @@ class Weighed:
             self.contributions[:, rows] = shots * (residuals @ own).T
 
     def add_error(self, budget: ErrorBudget, records: Sequence[Record], rows: Array) -> None:
+        budget.floors["state"][rows] += _FLOOR_SHARE * self.floors
         for index, record in enumerate(records):
             budget.add_rows(
                 "state", record, rows, self.contributions[:, self._table.record == index]
