@@ -74,15 +74,11 @@ def fixed(settings, shots, **options):
 
 
 def pec_case(shots, settings):
-    """The noise is learned afresh each time. Learning circuits are Clifford, so Stim runs them."""
-    model, circuit = noise(0.03, cx=0.01), trotter(6, 2)
-
-    def run(seed):
-        learner = RobustShadowEstimator(StimSampler(model), {"seed": 10**6 + seed, "pec_twirls": 4})
-        options = fixed(settings, shots, pec=learner.learn_noise(circuit))
-        return estimator(AerSimulator(noise_model=model), circuit, ising(6), **options)(seed)
-
-    return run
+    """Sampling, with the noise learned afresh each time. benchmarks.learned_noise has absorbing."""
+    options = fixed(settings, shots, pec=True, pec_method="sample")
+    return estimator(
+        AerSimulator(noise_model=noise(0.03, cx=0.01)), trotter(3, 2), ising(3), **options
+    )
 
 
 def outside(question, exact, measure):
@@ -320,8 +316,8 @@ CASES = {
         2, lambda s: s.estimate(lambda r: np.divide(*r.expectation(["XX", "ZZ"]).value)), 300, 5
     ),
     "covariance: a difference": difference_case,
-    "PEC, learned, K=1": pec_case(1, 500),
-    "PEC, learned, K=100": pec_case(100, 150),
+    "sampled PEC, learned noise, K=1": pec_case(1, 500),
+    "sampled PEC, learned noise, K=100": pec_case(100, 150),
 }
 HEADER = "| Case | Scatter / std | Bias / scatter | Past 3 stds | Past 5 | Warned |"
 

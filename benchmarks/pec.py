@@ -25,6 +25,8 @@ from qiskit_robust_shadows import (
     StimSampler,
 )
 from qiskit_robust_shadows.budget.status import RoundSize
+from qiskit_robust_shadows.circuits.faults import restrict_target
+from qiskit_robust_shadows.execution.simulators.noise_models import model_from_target
 
 SHOTS = 200_000
 CASES = {
@@ -45,8 +47,25 @@ def ours(backend, circuit, observable, seed, pec=True):
     return estimator.run([(circuit, observable)], precision=1e-4).result()[0].data
 
 
+def cut_down(backend, circuit, observable):
+    """Only the qubits in use, since Runtime's local mode would simulate all of a large fake's."""
+    used = sorted(circuit.layout.final_index_layout())
+    target, narrow = (
+        restrict_target(backend.target, lambda *_: True, used),
+        QuantumCircuit(len(used)),
+    )
+    for item in circuit.data:
+        narrow.append(item.operation, [used.index(circuit.find_bit(q).index) for q in item.qubits])
+    terms = [(p, list(map(used.index, own)), c) for p, own, c in observable.to_sparse_list()]
+    model = model_from_target(target, frozenset(range(len(used))))
+    simulator = AerSimulator(target=target, noise_model=model, method="density_matrix")
+    return simulator, narrow, SparsePauliOp.from_sparse_list(terms, len(used))
+
+
 def runtime(backend, circuit, observable, _):
     """Resilience level 2. Each basis runs at three noise factors, beside one calibration."""
+    if backend.num_qubits > 2 * len(circuit.layout.final_index_layout()):
+        backend, circuit, observable = cut_down(backend, circuit, observable)
     bases = len(observable.group_commuting(qubit_wise=True))
     each = round(SHOTS / 48 / (3 * bases + 1) / 10) * 10
     twirling = {"num_randomizations": 48, "shots_per_randomization": each}
