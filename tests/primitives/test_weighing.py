@@ -1,5 +1,8 @@
 """Covariance weights: fewer shots, the same truth, and no harm where they cannot help."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -152,3 +155,10 @@ def test_pooling_with_other_settings_loses_no_term():
     other = estimate(None, near_product(), "XZXZ", precision=0.02, calibration=False).shadow
     pooled = ClassicalShadow.concatenate([weighed, other])
     assert_within(pooled.expectation(DRESSED), exact(near_product(), DRESSED), 0.02)
+
+
+def test_a_saved_weighed_shadow_of_version_2_keeps_its_value():
+    folder = Path(__file__).parents[1] / "fixtures" / "version_2"
+    expected = json.loads((folder / "expected.json").read_text())["weighed"]
+    found = ClassicalShadow.load(folder / "weighed.shadow").expectation(DRESSED)
+    assert found.value == pytest.approx(expected)

@@ -200,7 +200,7 @@ def warn_of_faults(
     cure = (
         "Measure more settings, or aim them with Tailored."
         if data.is_uniform
-        else "Aimed or selected settings cover only some observables, and only if there are "
+        else "Selected or Tailored settings cover only some observables, and only if there are "
         "enough of them. Add these terms to Tailored, or raise the number of settings."
     )
     warn(
