@@ -23,9 +23,10 @@ def frame_matrices(settings: Settings) -> Array:
     if settings.is_clifford:
         width = settings.scheme.num_qubits
         counts = np.zeros((width, 3))
-        for rows in batches(len(settings), 2**18 // width):
-            axes = settings.gates[rows] >> 3
-            counts += np.stack([np.count_nonzero(axes == a, axis=0) for a in (0, 2, 1)], axis=1)
+        for rows in batches(len(settings), min(2**18 // width, 2**11)):
+            # Sixteen bits hold the sums of so few rows, and add up quickly.
+            y, z = ((settings.gates[rows] & bit).sum(0, np.uint16) / bit for bit in (8, 16))
+            counts += np.stack([rows.stop - rows.start - y - z, z, y], axis=1)
         return 3 * counts[:, :, None] * np.eye(3) / len(settings)
     axes = measured_axes(settings)
     return 3 * axes @ axes.swapaxes(1, 2) / len(settings)
@@ -39,12 +40,15 @@ def is_even(settings: Settings) -> bool:
 
 def dependent_columns(settings: Settings) -> Array:
     """A boolean matrix of the pairs of columns whose axes were not drawn independently."""
-    axes = measured_axes(settings[:: -(-len(settings) // _SETTINGS_FOR_PAIRS)])
-    width, _, count = axes.shape
-    rows, columns = np.triu_indices(3)
-    features = axes[:, rows] * axes[:, columns] * np.where(rows == columns, 1, 2**0.5)[:, None]
+    sample = settings[:: -(-len(settings) // _SETTINGS_FOR_PAIRS)]
+    if settings.is_clifford:  # its products of two different components are 0
+        features = (sample.gates.T[:, None] >> 3 == np.arange(3)[:, None]).astype(np.float32)
+    else:
+        axes, (rows, columns) = measured_axes(sample), np.triu_indices(3)
+        features = axes[:, rows] * axes[:, columns] * np.where(rows == columns, 1, 2**0.5)[:, None]
+    width, size, count = features.shape
     features = (features - features.mean(axis=2, keepdims=True)).reshape(-1, count)
-    covariances = (features @ features.T / count).reshape(width, 6, width, 6)
+    covariances = (features @ features.T).reshape(width, size, width, size).astype(float) / count
     # Scaled so that, between independent columns, it is at worst χ² with 25 degrees.
     largest = np.linalg.eigvalsh(covariances[range(width), :, range(width)])[:, -1] + 1e-12
     scores = count * (covariances**2).sum(axis=(1, 3)) / np.outer(largest, largest)
